@@ -1,0 +1,79 @@
+"""Identifiers: event ids, clocks, entity keys and names."""
+
+from collections.abc import Iterable
+from typing import Final, Self, TypeAlias
+
+from .errors import LimitError, ValidationError
+from .limits import MAX_NAME_BYTES
+
+ID_BYTES: Final = 32
+WRITER_BYTES: Final = 8
+
+EventId: TypeAlias = bytes
+Key: TypeAlias = tuple[str, str]
+"""A collection and an entity id."""
+
+_CROCKFORD: Final = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
+_ALWAYS_FITS: Final = MAX_NAME_BYTES // 4
+
+
+class Clock(tuple[EventId, ...]):
+    """A point in an entity's history: the sorted ids of its tips."""
+
+    __slots__ = ()
+
+    def __new__(cls, ids: Iterable[EventId] = ()) -> Self:
+        return tuple.__new__(cls, sorted(set(ids)))
+
+    @classmethod
+    def from_bytes(cls, joined: bytes) -> Self:
+        """The inverse of `bytes(clock)`."""
+        if len(joined) == ID_BYTES:
+            return tuple.__new__(cls, (joined,))
+        return cls(joined[at : at + ID_BYTES] for at in range(0, len(joined), ID_BYTES))
+
+    def __bytes__(self) -> bytes:
+        return b"".join(self)
+
+    def __repr__(self) -> str:
+        return f"Clock({', '.join(map(short, self))})"
+
+
+EMPTY_CLOCK: Final = Clock()
+
+
+def short(event_id: EventId) -> str:
+    """The abbreviation of an id that messages and tables show."""
+    return event_id[:5].hex()
+
+
+def describe(key: Key) -> str:
+    """An entity's name for messages, with control characters escaped."""
+    return repr(f"{key[0]}/{key[1]}")
+
+
+def check_name(name: object, what: str) -> None:
+    """Refuse anything but a string that fits `MAX_NAME_BYTES`. `what` names it in the error."""
+    if type(name) is str and name.isascii() and len(name) <= _ALWAYS_FITS:
+        return
+    if not isinstance(name, str):
+        raise ValidationError(f"{what} must be a string, not {type(name).__name__}")
+    try:
+        size = len(name.encode())
+    except UnicodeEncodeError:
+        raise ValidationError(f"{what} {name[:40]!r} holds a lone surrogate") from None
+    if size > MAX_NAME_BYTES:
+        raise LimitError(f"{what} {name[:40]!r}... has {size} bytes; the limit is {MAX_NAME_BYTES}")
+
+
+def check_key(collection: str, entity: str) -> None:
+    """Refuse a collection or an entity id that is not a name, or is empty."""
+    check_name(collection, "a collection")
+    check_name(entity, "an entity id")
+    if not collection or not entity:
+        raise ValidationError("a collection and an entity id must not be empty")
+
+
+def spell_ulid(number: int) -> str:
+    """A 128-bit number as 26 characters that sort as the numbers do."""
+    return "".join([_CROCKFORD[(number >> shift) & 31] for shift in range(125, -1, -5)])
