@@ -1,0 +1,80 @@
+"""Counters: a field is the sum of its increments, each of which the engine delivers once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from ..lineage.ready import ReadySet
+from ..proto.errors import ValidationError
+from ..proto.event import Event
+from ..proto.packing import pack, unpack_trusted
+from ..proto.values import MAX_INT, MIN_INT, Value
+
+
+@dataclass(frozen=True, slots=True)
+class Counter:
+    """Assign this to make a field a counter, whose concurrent increments all count."""
+
+    value: int = 0
+
+
+class CounterBackend:
+    """Exact sums. An operation is the amount to add.
+
+    Concurrent increments can overflow 64 bits together although none does alone, and a peer's
+    event cannot be refused for that. So the sum stays exact and only its reading saturates.
+    """
+
+    __slots__ = ("sums", "values")
+    name: ClassVar[str] = "counter"
+
+    def __init__(self, sums: dict[str, int] | None = None) -> None:
+        self.sums = sums or {}
+        self.values = {field: min(max(n, MIN_INT), MAX_INT) for field, n in self.sums.items()}
+
+    def begin(self) -> "CounterTransaction":
+        return CounterTransaction(self)
+
+    def dump(self) -> bytes:
+        return pack({field: str(amount) for field, amount in self.sums.items()})
+
+    @classmethod
+    def load(cls, data: bytes) -> Self:
+        return cls({field: int(amount) for field, amount in unpack_trusted(data).items()})
+
+    @classmethod
+    def check(cls, operation: Value) -> None:
+        if type(operation) is not int:
+            raise ValidationError(f"a counter counts integers, not {type(operation).__name__}")
+
+    @classmethod
+    def preview(cls, value: Value, edit: Any) -> Value:
+        cls.check(edit)
+        return _within_range((value or 0) + edit)
+
+    def encode(self, field: str, edits: Sequence[Any], writer: bytes) -> Value:
+        return _within_range(sum(edits))
+
+
+def _within_range(amount: int) -> int:
+    if not MIN_INT <= amount <= MAX_INT:
+        raise ValidationError("the counter would not fit 64 signed bits")
+    return amount
+
+
+class CounterTransaction:
+    __slots__ = ("_sums",)
+
+    def __init__(self, base: CounterBackend) -> None:
+        self._sums = base.sums.copy()
+
+    def apply_ready_set(self, ready: ReadySet[Event]) -> None:
+        for event in ready.concurrency:
+            for field, amount in event.operations.get("counter", {}).items():
+                self._sums[field] = self._sums.get(field, 0) + amount
+
+    def commit(self) -> CounterBackend:
+        return CounterBackend(self._sums)
+
+    def rollback(self) -> None:
+        self._sums = {}

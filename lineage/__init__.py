@@ -1,0 +1,5 @@
+"""How two heads relate."""
+
+from .ready import ReadySet
+
+__all__ = ["ReadySet"]

@@ -1,0 +1,174 @@
+"""The storage seam: what every engine keeps, and what it promises.
+
+Storage holds a record per entity and one log of events. The log's order is causal, the events of a
+transaction are adjacent in it, and an event is stored only together with a head that covers it.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, Final, NamedTuple, Protocol
+
+from ...proto.event import Event, root_id
+from ...proto.fingerprint import Fingerprint
+from ...proto.ids import EMPTY_CLOCK, Clock, EventId, Key
+from ...proto.values import Value
+
+UNNUMBERED: Final = 2**62
+"""The position of a stored event that `log_end` has not reached yet."""
+
+
+class State(Protocol):
+    """The merge state of an entity, which storage keeps but does not look into."""
+
+    @property
+    def complete(self) -> bool:
+        """Whether the writing node knew every backend, so that its fields hold for all readers."""
+
+    def dump(self) -> bytes: ...
+
+
+class Record(NamedTuple):
+    """One entity at one moment."""
+
+    key: Key
+    root: EventId
+    head: Clock = EMPTY_CLOCK
+    """Empty while the node holds nothing of the entity."""
+    generation: int = 0
+    """The greatest generation in the head."""
+    life: int = 0
+    """The greatest life in the head: odd while the entity exists."""
+    length: int = 0
+    """The ordinal of the entity's last stored event. It never falls."""
+    revision: int = 0
+    """How often what a reader sees has changed."""
+    commits: int = 0
+    """How many local transactions, in any process, have written the entity."""
+    partial: bool = False
+    """The state began as a peer's snapshot, so older events may be absent."""
+    fields: Mapping[str, Value] | None = None
+    """The plain values. Storage may return `None`; the node then derives them from the state."""
+    state: State | bytes | None = None
+    """Storage returns the object it was given, its dump, or `None` for "see `checkpoint`"."""
+    row: Any = None
+    """The storage's own notes, which come back to it in `Write.before`."""
+
+    @classmethod
+    def absent(cls, key: Key) -> "Record":
+        return cls(key, root_id(key), fields={})
+
+    @property
+    def exists(self) -> bool:
+        return self.life % 2 == 1
+
+
+class Write(NamedTuple):
+    """The step of one entity from the record that storage returned to its next one."""
+
+    before: Record
+    after: Record
+    """It has `fields` and a `state` object."""
+    events: Sequence[Event]
+    """The new events in causal order. Their ordinals end at `after.length`."""
+    rebased: bool = False
+    """The new state does not follow from the old one and `events`, so it is stored in full."""
+    dropped: Collection[EventId] = ()
+    """Events to forget. Only a rebased write has any."""
+
+
+class Stored(NamedTuple):
+    """An event with its places in storage."""
+
+    position: int
+    """Its place in the log. Positions rise, may have gaps, and are never used twice."""
+    ordinal: int
+    """Its place among its entity's events, from 1, with gaps where events were dropped."""
+    id: EventId
+    data: bytes
+
+
+class Head(NamedTuple):
+    root: EventId
+    key: Key
+    clock: Clock
+
+
+class Reader(Protocol):
+    """Reads. Each call sees whole transactions only, and none waits for a writer."""
+
+    def record(self, key: Key) -> Record:
+        """The entity's record, or `Record.absent(key)`."""
+
+    def records(self, keys: Collection[Key]) -> dict[Key, Record]:
+        """`record` for each key, all as of one moment."""
+
+    def scan(self, collection: str) -> Iterator[Record]:
+        """The existing entities of a collection, by id in code point order."""
+
+    def collections(self) -> list[str]:
+        """The sorted names of the collections that have an existing entity."""
+
+    def checkpoint(self, key: Key) -> tuple[int, bytes]:
+        """For a record without state: an ordinal, and the dump of the state as of that event."""
+
+    def events(self, ids: Collection[EventId]) -> list[Stored]:
+        """Those of the events that are stored, in any order."""
+
+    def history(self, key: Key, after: int, through: int) -> list[Stored]:
+        """The entity's events with `after < ordinal <= through`, in that order."""
+
+    def heads(self, prefix: str) -> Iterator[Head]:
+        """The entities with a head whose root starts with the hex digits `prefix`, by root."""
+
+    def fingerprints(self, prefix: str) -> list[Fingerprint]:
+        """The totals over `heads(prefix + digit)` for the 16 hex digits."""
+
+
+class Storage(Reader, Protocol):
+    """A database. It is thread-safe, and its failures are `StorageError`s."""
+
+    def write(
+        self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
+    ) -> bool:
+        """Store all of `writes` durably, or nothing.
+
+        `log` is the events of all writes in the order for the log. Returns `False`, having
+        changed nothing, if the head or length of any `before` or guard is no longer current.
+        """
+
+    def snapshot(self) -> AbstractContextManager[Reader]:
+        """A reader that keeps seeing the records of this moment, and holds up no writer."""
+
+    def log_end(self) -> int:
+        """A position that covers every write that has returned, in any process.
+
+        No event will ever appear at or below it that is not there now.
+        """
+
+    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
+        """The events with `after < position <= through`, in order, until `max_bytes` is passed.
+
+        `through` is at most a value of `log_end`. The result may end inside a transaction.
+        """
+
+    def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
+        """Like `log`, for the given ascending positions."""
+
+    @property
+    def shared(self) -> bool:
+        """Whether anyone but this object can write to the database."""
+
+    def wait_for_others(self, timeout: float) -> bool:
+        """Wait at most `timeout` seconds; `True` if others may have written since the last call."""
+
+    def watermarks(self) -> dict[str, int]:
+        """For each named consumer of the log, the position up to which it has saved everything."""
+
+    def set_watermark(self, name: str, position: int, *, lower: bool = False) -> None:
+        """Raise a watermark, or with `lower` set it outright. A crash may undo this."""
+
+    def verify(self) -> list[str]:
+        """What the engine's own integrity check finds wrong."""
+
+    def close(self) -> None:
+        """Wait for a write in progress and release everything. Later calls raise `ClosedError`."""
