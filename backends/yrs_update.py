@@ -1,0 +1,183 @@
+"""The plain-text subset of the Yrs update format, version 1. `specs/text.md` defines it.
+
+Yrs trusts its input, so no peer's bytes reach it unless `parse` has accounted for every one.
+"""
+
+from functools import lru_cache
+from typing import Final, TypeAlias
+
+from blake3 import blake3
+
+from ..proto.errors import LimitError, ValidationError
+
+ROOT: Final = "t"
+"""The name of the one shared type in a document."""
+
+EMPTY_UPDATE: Final = b"\0\0"
+
+MAX_CLOCK: Final = 2**31 - 1
+"""UTF-16 units that one writer can insert into one field. Yrs does signed 32-bit sums on them."""
+
+MAX_PIECES: Final = 250_000
+"""Blocks and deleted ranges in one update. Five bytes can cost a few hundred in memory."""
+
+Id: TypeAlias = tuple[int, int]
+"""A client and a clock: the name of one UTF-16 unit."""
+
+Block: TypeAlias = tuple[Id | None, Id | None, int, str]
+"""The origin, the right origin, the length in UTF-16 units, and the text ("" if deleted)."""
+
+Update: TypeAlias = tuple[int, int, list[Block], list[tuple[int, int, int]]]
+"""The inserting client, its first clock, its blocks, and each deleted (client, start, end)."""
+
+_SEED_BIT: Final = 1 << 52
+_HAS_ORIGIN: Final = 0x80
+_HAS_RIGHT: Final = 0x40
+_DELETED: Final = 1
+_STRING: Final = 4
+_PARENT: Final = b"\x01\x01" + ROOT.encode()
+
+
+@lru_cache(maxsize=1024)
+def writer_client(writer: bytes) -> int:
+    """The client id under which a writer inserts."""
+    return int.from_bytes(blake3(writer).digest(8)) % _SEED_BIT
+
+
+def seed(initial: str) -> tuple[bytes, bytes]:
+    """The hash of an initial text, and the update that inserts it, the same on every node."""
+    data = initial.encode()
+    digest = blake3(data).digest()
+    client = _SEED_BIT + int.from_bytes(digest[:8]) % _SEED_BIT
+    head = b"\x01\x01" + _spell(client) + bytes((0, _STRING)) + _PARENT
+    return digest, b"".join((head, _spell(len(data)), data, b"\0"))
+
+
+def parse(data: bytes) -> Update:
+    """Take an update apart, or raise `ValidationError` if it is outside the subset."""
+    try:
+        return _parse(data)
+    except IndexError:
+        raise ValidationError("the text update is truncated") from None
+    except UnicodeDecodeError:
+        raise ValidationError("the text update is not valid UTF-8") from None
+
+
+def _parse(data: bytes) -> Update:
+    client = first = count = 0
+    at = 1
+    blocks: list[Block] = []
+    if data[0] > 1:
+        raise ValidationError("the text update inserts under more than one client id")
+    if data[0]:
+        count, at = _number(data, at)
+        client, at = _client(data, at)
+        first, at = _number(data, at)
+        _check_count(count, count)
+        clock = first
+        for _ in range(count):
+            info = data[at]
+            at += 1
+            origin = right = None
+            if info & _HAS_ORIGIN:
+                owner, at = _client(data, at)
+                unit, at = _number(data, at)
+                origin = (owner, unit)
+            if info & _HAS_RIGHT:
+                owner, at = _client(data, at)
+                unit, at = _number(data, at)
+                right = (owner, unit)
+            elif origin is None:
+                if not data.startswith(_PARENT, at):
+                    raise ValidationError("the text update writes outside the text")
+                at += len(_PARENT)
+            length, at = _number(data, at)
+            if info & 0x3F == _STRING:
+                text = data[at : at + length].decode()
+                at += length
+                if not text.isascii():
+                    length = len(text.encode("utf-16-le")) // 2
+            elif info & 0x3F == _DELETED:
+                text = ""
+            else:
+                raise ValidationError("the text update holds something other than plain text")
+            clock += length
+            if not length or clock > MAX_CLOCK:
+                raise ValidationError("the text update has a block that is empty or too long")
+            blocks.append((origin, right, length, text))
+
+    deleted: list[tuple[int, int, int]] = []
+    owners, at = _number(data, at)
+    if owners:
+        seen = set()
+        for _ in range(owners):
+            owner, at = _client(data, at)
+            ranges, at = _number(data, at)
+            count += ranges
+            _check_count(ranges, count)
+            if owner in seen:
+                raise ValidationError("the text update lists one client's deletions twice")
+            seen.add(owner)
+            end = 0
+            for _ in range(ranges):
+                start, at = _number(data, at)
+                length, at = _number(data, at)
+                if start < end or not length:
+                    raise ValidationError("the text update's deletions are empty or out of order")
+                end = start + length
+                deleted.append((owner, start, end))
+    if at != len(data):
+        raise ValidationError("the text update has bytes after its end")
+    return client, first, blocks, deleted
+
+
+def _check_count(count: int, total: int) -> None:
+    if not count:
+        raise ValidationError("the text update names a client and has nothing for it")
+    if total > MAX_PIECES:
+        raise LimitError(
+            f"the text update has more than {MAX_PIECES:,} separate insertions and deletions; "
+            "split the transaction"
+        )
+
+
+def _number(data: bytes, at: int, limit: int = MAX_CLOCK) -> tuple[int, int]:
+    """The varint at `at`, and where it ends."""
+    number = data[at]
+    if number < 0x80:
+        return number, at + 1
+    number -= 0x80
+    shift = 7
+    while (byte := data[at := at + 1]) >= 0x80 and shift < 56:
+        number += (byte - 0x80) << shift
+        shift += 7
+    number += byte << shift
+    if not byte or number > limit:
+        raise ValidationError("the text update has a number that is padded or too large")
+    return number, at + 1
+
+
+_known_clients: dict[bytes, int] = {}
+
+
+def _client(data: bytes, at: int) -> tuple[int, int]:
+    """`_number` for a client id. Nearly all take eight bytes and recur, so those are remembered."""
+    spelling = data[at : at + 8]
+    client = _known_clients.get(spelling)
+    if client is not None:
+        return client, at + 8
+    client, end = _number(data, at, 2 * _SEED_BIT - 1)
+    if end == at + 8:
+        if len(_known_clients) >= 4096:
+            _known_clients.clear()
+        _known_clients[spelling] = client
+    return client, end
+
+
+def _spell(number: int) -> bytes:
+    spelling = bytearray()
+    while number >= 0x80:
+        spelling.append(number & 0x7F | 0x80)
+        number >>= 7
+    spelling.append(number)
+    return bytes(spelling)
