@@ -14,7 +14,7 @@ from ..proto.errors import ValidationError, VersionError
 from ..proto.event import Event
 from ..proto.limits import KIB, MIB
 from ..proto.packing import pack, unpack_trusted
-from ..proto.values import Value, normalise
+from ..proto.values import Value
 from .text_edits import check_edit, splices
 from .text_pool import Pool
 from .yrs_document import Base, Document, Operation
@@ -46,12 +46,15 @@ class _History:
     Successors share the tail's cells, and nothing points from an old history to a newer one.
     """
 
-    __slots__ = ("base", "key", "tail", "tail_weight")
+    __slots__ = ("base", "base_weight", "key", "tail", "tail_weight", "weight")
 
     def __init__(self, base: Base | None = None, tail: _Tail = None, tail_weight: int = 0) -> None:
         self.base = base
         self.tail = tail
         self.tail_weight = tail_weight
+        self.base_weight = len(base[0]) + len(base[1]) if base else 0
+        self.weight = 16 * KIB + 8 * self.base_weight + 4 * tail_weight
+        """A rough figure for the memory of the live document, in bytes."""
         self.key = object()  # Names the history in the pool without keeping it alive.
 
     def extended(self, operations: Sequence[Operation]) -> "_History":
@@ -67,13 +70,6 @@ class _History:
             operation, tail = tail
             operations.append(operation)
         return operations[::-1]
-
-    def base_weight(self) -> int:
-        return len(self.base[0]) + len(self.base[1]) if self.base else 0
-
-    def document_weight(self) -> int:
-        """A rough figure for the memory of the live document, in bytes."""
-        return 16 * KIB + 8 * self.base_weight() + 4 * self.tail_weight
 
     def lease(self, client: int | None = None) -> Document:
         """A document in this state for the caller alone, which can write as `client` if given."""
@@ -132,31 +128,30 @@ class TextBackend:
     @classmethod
     def preview(cls, value: Value, edit: Any) -> Value:
         text = value or ""
-        check_edit(edit, len(text))
-        position, count, insertion = edit
+        position, count, insertion = check_edit(edit, len(text))
         return f"{text[:position]}{insertion}{text[position + count :]}"
 
     def encode(self, field: str, edits: Sequence[Any], writer: bytes) -> Value:
         history = self._histories.get(field, _NO_HISTORY)
-        text = self.values.get(field, "")
-        length = len(text)
+        length = len(self.values.get(field, ""))
+        checked = []
         for edit in edits:
-            check_edit(edit, length)
+            checked.append(check_edit(edit, length))
             length += len(edit[2]) - edit[1]
         initial, update = "", EMPTY_UPDATE
-        if history is _NO_HISTORY and edits:
-            initial, edits = normalise(edits[0][2]), edits[1:]
-        if edits:
+        if history is _NO_HISTORY and checked:
+            initial = checked.pop(0)[2]
+        if checked:
             client = writer_client(writer)
             document = history.lease(client)
             if initial:
                 document.apply((initial, EMPTY_UPDATE))
-            update = document.edit(edits)
+            update = document.edit(checked)
             # The document is now one operation ahead, and only that operation can claim it.
             key = history.key
             if initial or update != EMPTY_UPDATE:
                 key = (key, client, (initial, update))
-            _pool.put(key, document, history.document_weight() + 4 * (len(initial) + len(update)))
+            _pool.put(key, document, history.weight + 4 * (len(initial) + len(update)))
         return [initial, update] if initial else update
 
 
@@ -213,11 +208,11 @@ class TextTransaction:
             field, (document, operations) = self._changes.popitem()
             history = self._histories.get(field, _NO_HISTORY).extended(operations)
             # A new base costs its size, and waits for a tail as heavy: constant for each edit.
-            if history.tail_weight > _SHORT_TAIL + history.base_weight():
+            if history.tail_weight > _SHORT_TAIL + history.base_weight:
                 history = _History(document.base())
             self._values[field] = document.read()
             self._histories[field] = history
-            _pool.put(history.key, document, history.document_weight())
+            _pool.put(history.key, document, history.weight)
         return TextBackend(self._values, self._histories)
 
     def rollback(self) -> None:

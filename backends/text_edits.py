@@ -18,8 +18,8 @@ _EFFORT: Final = 64
 """How many times `splices` may scan its input before it settles for coarser edits."""
 
 
-def check_edit(edit: Any, length: int) -> None:
-    """Refuse anything but an edit that fits a text of `length` characters."""
+def check_edit(edit: Any, length: int) -> Edit:
+    """The edit with a plain `str` in it. Refuses one that does not fit `length` characters."""
     if type(edit) is not tuple or len(edit) != 3:
         raise ValidationError("a text edit is a position, a delete count and an insertion")
     position, count, insertion = edit
@@ -29,13 +29,14 @@ def check_edit(edit: Any, length: int) -> None:
     if not isinstance(insertion, str):
         raise ValidationError(f"text must be a string, not {type(insertion).__name__}")
     if type(insertion) is not str or not insertion.isascii():
-        normalise(insertion)
+        insertion = normalise(insertion)
     if not 0 <= position <= length:
         raise ValidationError(f"position {position} is outside a text of {length} characters")
     if not 0 <= count <= length - position:
         raise ValidationError(
             f"cannot delete {count} characters at position {position} of a text of {length}"
         )
+    return position, count, insertion
 
 
 def splices(old: str, new: str) -> list[Edit]:
@@ -45,6 +46,8 @@ def splices(old: str, new: str) -> list[Edit]:
     differing stretch is cut in two at an anchor, a piece of text found on both sides, until none
     has one or the effort is spent. The time is linear, and the edits are not always the fewest.
     """
+    if not isinstance(new, str):
+        raise ValidationError(f"text must be a string, not {type(new).__name__}")
     edits: list[Edit] = []
     effort = _EFFORT * (len(old) + len(new) + 1024)
     stack = [(0, old, new)]

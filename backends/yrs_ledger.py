@@ -20,10 +20,28 @@ _ASTRAL: Final = re.compile("[\U00010000-\U0010ffff]")
 _Neighbours = tuple[Id | None, Id | None]
 
 
+class _Branch:
+    """A run in the tree of origins. Skew-binary jumps reach any ancestor in logarithmic time."""
+
+    __slots__ = ("depth", "fork", "jump", "parent")
+
+    def __init__(self, parent: "_Branch | None" = None, fork: int = 0) -> None:
+        self.fork = fork
+        """The clock of the unit in the parent that is this run's origin."""
+        self.parent: _Branch = parent or self
+        self.jump: _Branch = self.parent
+        self.depth: int = parent.depth + 1 if parent else 0
+        if parent and parent.depth + parent.jump.jump.depth == 2 * parent.jump.depth:
+            self.jump = parent.jump.jump
+
+
+_TRUNK: Final = _Branch()
+
+
 class Ledger:
     """The units of one document. After `admit` has raised, the ledger must not be used again."""
 
-    __slots__ = ("_clocks", "_halves", "_neighbours", "_seeds", "_starts")
+    __slots__ = ("_branches", "_clocks", "_halves", "_neighbours", "_seeds", "_starts")
 
     def __init__(self, data: bytes = b"") -> None:
         self._clocks: dict[int, int] = {}
@@ -34,6 +52,7 @@ class Ledger:
         # The second units of surrogate pairs. They outlive deletion, which Yrs's copy does not.
         self._halves: set[Id] = set()
         self._seeds: set[bytes] = set()
+        self._branches: dict[Id, _Branch] = {}
         if data:
             clients, clocks, starts, neighbours, halves, seeds = msgpack.unpackb(
                 data, use_list=False
@@ -99,17 +118,30 @@ class Ledger:
             return True
         if left is None:
             return False
-        left_start, (_, left_right) = self._run(left)
-        if left_right == right:  # Then `right` is the older one, and so no descendant.
+        if self._run(left)[1][1] == right:  # Then `right` is the older one, and so no descendant.
             return True
-        if left[0] == right[0] and left_start == start:
+        # What remains is rare: the two units were inserted concurrently, or the writer lies.
+        upper, lower = self._branch(left), self._branch(right)
+        if upper is lower:
             return False
-        while parent:
-            start, (above, _) = self._run(parent)
-            if parent[0] == left[0] and start == left_start:
-                return parent[1] < left[1]
-            parent = above
-        return True
+        while lower.depth > upper.depth + 1:
+            lower = lower.jump if lower.jump.depth > upper.depth else lower.parent
+        return lower.parent is not upper or lower.fork < left[1]
+
+    def _branch(self, unit: Id | None) -> _Branch:
+        """The place of a unit's run in the tree of origins, worked out once."""
+        path = []
+        branch = _TRUNK
+        while unit:
+            start, (origin, _) = self._run(unit)
+            if known := self._branches.get((unit[0], start)):
+                branch = known
+                break
+            path.append(((unit[0], start), origin[1] if origin else 0))
+            unit = origin
+        for run, fork in reversed(path):
+            branch = self._branches[run] = _Branch(branch, fork)
+        return branch
 
     def _run(self, unit: Id) -> tuple[int, _Neighbours]:
         client, clock = unit

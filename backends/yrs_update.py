@@ -71,8 +71,7 @@ def _parse(data: bytes) -> Update:
         raise ValidationError("the text update inserts under more than one client id")
     if data[0]:
         count, at = _number(data, at)
-        client, at = _client(data, at)
-        first, at = _number(data, at)
+        (client, first), at = _pair(data, at)
         _check_count(count, count)
         clock = first
         for _ in range(count):
@@ -80,13 +79,9 @@ def _parse(data: bytes) -> Update:
             at += 1
             origin = right = None
             if info & _HAS_ORIGIN:
-                owner, at = _client(data, at)
-                unit, at = _number(data, at)
-                origin = (owner, unit)
+                origin, at = _pair(data, at)
             if info & _HAS_RIGHT:
-                owner, at = _client(data, at)
-                unit, at = _number(data, at)
-                right = (owner, unit)
+                right, at = _pair(data, at)
             elif origin is None:
                 if not data.startswith(_PARENT, at):
                     raise ValidationError("the text update writes outside the text")
@@ -111,8 +106,7 @@ def _parse(data: bytes) -> Update:
     if owners:
         seen = set()
         for _ in range(owners):
-            owner, at = _client(data, at)
-            ranges, at = _number(data, at)
+            (owner, ranges), at = _pair(data, at)
             count += ranges
             _check_count(ranges, count)
             if owner in seen:
@@ -147,6 +141,8 @@ def _number(data: bytes, at: int, limit: int = MAX_CLOCK) -> tuple[int, int]:
     if number < 0x80:
         return number, at + 1
     number -= 0x80
+    if 0 < (byte := data[at + 1]) < 0x80:
+        return number + (byte << 7), at + 2
     shift = 7
     while (byte := data[at := at + 1]) >= 0x80 and shift < 56:
         number += (byte - 0x80) << shift
@@ -160,18 +156,22 @@ def _number(data: bytes, at: int, limit: int = MAX_CLOCK) -> tuple[int, int]:
 _known_clients: dict[bytes, int] = {}
 
 
-def _client(data: bytes, at: int) -> tuple[int, int]:
-    """`_number` for a client id. Nearly all take eight bytes and recur, so those are remembered."""
-    spelling = data[at : at + 8]
+def _pair(data: bytes, at: int) -> tuple[Id, int]:
+    """The client id and the number at `at`, and where they end.
+
+    Nearly all client ids take eight bytes and recur, so those are remembered.
+    """
+    end = at + 8
+    spelling = data[at:end]
     client = _known_clients.get(spelling)
-    if client is not None:
-        return client, at + 8
-    client, end = _number(data, at, 2 * _SEED_BIT - 1)
-    if end == at + 8:
-        if len(_known_clients) >= 4096:
-            _known_clients.clear()
-        _known_clients[spelling] = client
-    return client, end
+    if client is None:
+        client, end = _number(data, at, 2 * _SEED_BIT - 1)
+        if end == at + 8:
+            if len(_known_clients) >= 4096:
+                _known_clients.clear()
+            _known_clients[spelling] = client
+    number, end = _number(data, end)
+    return (client, number), end
 
 
 def _spell(number: int) -> bytes:
