@@ -93,6 +93,14 @@ class Head(NamedTuple):
     clock: Clock
 
 
+class Watermark(NamedTuple):
+    """The log position up to which a consumer, such as a peer or a mirror, has saved everything."""
+
+    position: int
+    note: bytes = b""
+    """Whatever else the consumer wants to find again after a restart."""
+
+
 class Reader(Protocol):
     """Reads. Each call sees whole transactions only, and none waits for a writer."""
 
@@ -109,7 +117,10 @@ class Reader(Protocol):
         """The sorted names of the collections that have an existing entity."""
 
     def checkpoint(self, key: Key) -> tuple[int, bytes]:
-        """For a record without state: an ordinal, and the dump of the state as of that event."""
+        """For a record without state: an ordinal, and the dump of the state as of that event.
+
+        If the entity has no checkpoint any more, the ordinal is `UNNUMBERED`.
+        """
 
     def events(self, ids: Collection[EventId]) -> list[Stored]:
         """Those of the events that are stored, in any order."""
@@ -134,6 +145,12 @@ class Storage(Reader, Protocol):
 
         `log` is the events of all writes in the order for the log. Returns `False`, having
         changed nothing, if the head or length of any `before` or guard is no longer current.
+        """
+
+    def hold(self, keys: Collection[Key]) -> AbstractContextManager[None]:
+        """Keep other writers off these entities until this thread's next `write` or the exit.
+
+        A plan that keeps losing races to quicker writers is made under this.
         """
 
     def snapshot(self) -> AbstractContextManager[Reader]:
@@ -161,11 +178,11 @@ class Storage(Reader, Protocol):
     def wait_for_others(self, timeout: float) -> bool:
         """Wait at most `timeout` seconds; `True` if others may have written since the last call."""
 
-    def watermarks(self) -> dict[str, int]:
-        """For each named consumer of the log, the position up to which it has saved everything."""
+    def watermarks(self) -> dict[str, Watermark]:
+        """How far each named consumer of the log has got."""
 
-    def set_watermark(self, name: str, position: int, *, lower: bool = False) -> None:
-        """Raise a watermark, or with `lower` set it outright. A crash may undo this."""
+    def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
+        """Store a watermark, unless it is below the stored one and `lower` is not set."""
 
     def verify(self) -> list[str]:
         """What the engine's own integrity check finds wrong."""

@@ -1,0 +1,221 @@
+"""Storage in this process's memory. Records are immutable, so it keeps the objects themselves."""
+
+import threading
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from operator import attrgetter
+from typing import Final
+
+from ...proto.errors import ClosedError
+from ...proto.event import Event
+from ...proto.fingerprint import Fingerprint, difference, total
+from ...proto.ids import EMPTY_CLOCK, EventId, Key
+from .rows import (
+    BUCKET_DIGITS,
+    bucket_of,
+    prefix_range,
+    totals_by_digit,
+    until_bytes,
+    with_ordinals,
+)
+from .storage import UNNUMBERED, Head, Reader, Record, Stored, Watermark, Write
+
+_ordinal: Final = attrgetter("ordinal")
+
+
+class _Tables:
+    """The data. `lock` is held only while it is read or changed, never while anyone plans."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.closed = False
+        self.records: dict[Key, Record] = {}
+        self.collections: defaultdict[str, list[Key]] = defaultdict(list)
+        self.log: list[Stored | None] = []
+        self.events: dict[EventId, Stored] = {}
+        self.histories: defaultdict[Key, list[Stored]] = defaultdict(list)
+        self.buckets: defaultdict[int, dict[EventId, Head]] = defaultdict(dict)
+        self.totals: defaultdict[int, Fingerprint] = defaultdict(Fingerprint)
+        self.uncounted: set[Key] = set()
+
+    def count_heads(self) -> None:
+        """Bring buckets and totals up to date. A node that never syncs never pays for them."""
+        for key in self.uncounted:
+            record = self.records[key]
+            bucket = bucket_of(record.root)
+            old = self.buckets[bucket].pop(record.root, None)
+            change = difference(record.root, old.clock if old else EMPTY_CLOCK, record.head)
+            self.totals[bucket] = total((self.totals[bucket], change))
+            if record.head:
+                self.buckets[bucket][record.root] = Head(record.root, key, record.head)
+        self.uncounted.clear()
+
+
+class MemoryReader:
+    """Reads of the tables, with `overridden` records in place of the current ones."""
+
+    def __init__(self, tables: _Tables) -> None:
+        self._open_tables = tables
+        self.overridden: dict[Key, Record] = {}
+
+    @property
+    def _tables(self) -> _Tables:
+        if self._open_tables.closed:
+            raise ClosedError("the node is closed")
+        return self._open_tables
+
+    def record(self, key: Key) -> Record:
+        tables = self._tables
+        with tables.lock:
+            return self.overridden.get(key) or tables.records.get(key) or Record.absent(key)
+
+    def records(self, keys: Collection[Key]) -> dict[Key, Record]:
+        with self._tables.lock:
+            return {key: self.record(key) for key in keys}
+
+    def scan(self, collection: str) -> Iterator[Record]:
+        records = self.records(self._tables.collections.get(collection, ()))
+        return (records[key] for key in sorted(records) if records[key].exists)
+
+    def collections(self) -> list[str]:
+        with self._tables.lock:
+            named = self._tables.collections.items()
+            return sorted(name for name, keys in named if any(self.record(k).exists for k in keys))
+
+    def checkpoint(self, key: Key) -> tuple[int, bytes]:
+        return UNNUMBERED, b""
+
+    def events(self, ids: Collection[EventId]) -> list[Stored]:
+        with self._tables.lock:
+            return list(filter(None, map(self._tables.events.get, ids)))
+
+    def history(self, key: Key, after: int, through: int) -> list[Stored]:
+        with self._tables.lock:
+            events = self._tables.histories.get(key, [])
+            start = bisect_right(events, after, key=_ordinal)
+            return events[start : bisect_right(events, through, key=_ordinal)]
+
+    def heads(self, prefix: str) -> Iterator[Head]:
+        tables = self._tables
+        first, last = prefix_range(prefix, BUCKET_DIGITS)
+        with tables.lock:
+            tables.count_heads()
+            buckets = filter(None, map(tables.buckets.get, range(first, last + 1)))
+            heads = {root: head for bucket in buckets for root, head in bucket.items()}
+            heads |= {r.root: Head(r.root, r.key, r.head) for r in self.overridden.values()}
+        return iter(
+            sorted(h for h in heads.values() if h.clock and h.root.hex().startswith(prefix))
+        )
+
+    def fingerprints(self, prefix: str) -> list[Fingerprint]:
+        tables = self._tables
+        with tables.lock:
+            if len(prefix) >= BUCKET_DIGITS or self.overridden:
+                return totals_by_digit(prefix, self.heads(prefix))
+            tables.count_heads()
+            first, last = prefix_range(prefix, BUCKET_DIGITS)
+            groups: list[list[Fingerprint]] = [[] for _ in range(16)]
+            for bucket, part in tables.totals.items():
+                if first <= bucket <= last:
+                    groups[(bucket - first) * 16 // (last + 1 - first)].append(part)
+        return [total(group) for group in groups]
+
+
+class MemoryStorage(MemoryReader):
+    shared = False
+
+    def __init__(self) -> None:
+        super().__init__(_Tables())
+        self._turn = threading.RLock()
+        self._snapshots: list[MemoryReader] = []
+        self._watermarks: dict[str, Watermark] = {}
+
+    def write(
+        self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
+    ) -> bool:
+        tables = self._tables
+        with self._turn, tables.lock:
+            for guard in guards:
+                if not self._is_current(guard):
+                    return False
+            for write in writes:
+                if not self._is_current(write.before):
+                    return False
+            for write in writes:
+                key = write.after.key
+                for snapshot in self._snapshots:
+                    snapshot.overridden.setdefault(key, write.before)
+                if key not in tables.records:
+                    tables.collections[key[0]].append(key)
+                tables.records[key] = write.after
+                tables.uncounted.add(key)
+                if write.dropped:
+                    self._drop(key, write.dropped)
+            for key, ordinal, event in with_ordinals(writes, log):
+                stored = Stored(len(tables.log) + 1, ordinal, event.id, event.data)
+                tables.log.append(stored)
+                tables.events[event.id] = stored
+                tables.histories[key].append(stored)
+        return True
+
+    def _is_current(self, record: Record) -> bool:
+        current = self._open_tables.records.get(record.key)
+        if current is None:
+            return not record.head and not record.length
+        return current.length == record.length and current.head == record.head
+
+    def _drop(self, key: Key, ids: Collection[EventId]) -> None:
+        tables = self._tables
+        for event_id in ids:
+            if stored := tables.events.pop(event_id, None):
+                tables.log[stored.position - 1] = None
+        tables.histories[key] = [kept for kept in tables.histories[key] if kept.id in tables.events]
+
+    @contextmanager
+    def hold(self, keys: Collection[Key]) -> Iterator[None]:
+        with self._turn:
+            yield
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Reader]:
+        tables = self._tables
+        snapshot = MemoryReader(tables)
+        with tables.lock:
+            self._snapshots.append(snapshot)
+        try:
+            yield snapshot
+        finally:
+            with tables.lock:
+                self._snapshots.remove(snapshot)
+
+    def log_end(self) -> int:
+        tables = self._tables
+        with tables.lock:
+            return len(tables.log)
+
+    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
+        return self.log_at(range(after + 1, through + 1), max_bytes)
+
+    def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
+        log = self._tables.log
+        return until_bytes(filter(None, (log[at - 1] for at in positions)), max_bytes)
+
+    def wait_for_others(self, timeout: float) -> bool:
+        return False
+
+    def watermarks(self) -> dict[str, Watermark]:
+        return self._watermarks.copy()
+
+    def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
+        with self._tables.lock:
+            if lower or watermark.position >= self._watermarks.get(name, watermark).position:
+                self._watermarks[name] = watermark
+
+    def verify(self) -> list[str]:
+        return []
+
+    def close(self) -> None:
+        with self._turn:
+            self._open_tables.closed = True
