@@ -1,5 +1,7 @@
 """Every error that the library raises on purpose."""
 
+from typing import Any
+
 
 class AnabranchError(Exception):
     """The base of all errors that Anabranch raises on purpose."""
@@ -79,6 +81,9 @@ class AccessError(SyncError):
 
 class RefusedError(SyncError):
     """Everything else has synced, but one side refused some of the other's transactions."""
+
+    refusals: tuple[Any, ...] = ()
+    """Which and why, as `Refusal`s."""
 
 
 class SyncTimeoutError(SyncError, TimeoutError):

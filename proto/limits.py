@@ -27,3 +27,21 @@ transaction. The heaviest legal transaction fits, so any delivery order of it wo
 
 BATCH_WEIGHT: Final = 16 * MIB
 """Summed `Event.weight` after which a long run of incoming events is stored as one batch."""
+
+MAX_FRAME_PAYLOAD: Final = 256 * KIB
+"""One frame after its flag byte, before and after compression."""
+
+MAX_MESSAGE_BYTES: Final = MAX_TRANSACTION_BYTES + 4 * MIB
+"""One message: the largest transaction, with its framing and the page that led up to it."""
+
+MAX_HELLO_BYTES: Final = 16 * KIB
+"""One message of a peer that has not been let in yet."""
+
+MAX_PENDING_ANSWERS: Final = 500_000
+"""Ranges and entities that a peer has asked about in reconciliation and not yet been told of."""
+
+MAX_CONNECTIONS: Final = 1024
+"""Open connections of one server, unless it is told otherwise."""
+
+MAX_HANDSHAKES: Final = 256
+"""Connections that have not been let in yet. Further callers wait in the kernel's backlog."""

@@ -122,7 +122,7 @@ def same_value(left: Value, right: Value) -> bool:
         if len(left) != len(right):
             return False
         for key, item in left.items():
-            if key not in right or not same_value(item, right[key]):
+            if key not in right or (item is not right[key] and not same_value(item, right[key])):
                 return False
         return True
     if kind is list:

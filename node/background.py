@@ -1,0 +1,126 @@
+"""Where a node's trio tasks run: on a thread that the node owns, or in the caller's nursery.
+
+Every task has an owner and ends with it. Importing this module imports trio.
+"""
+
+import logging
+import threading
+from collections.abc import Awaitable, Callable
+from concurrent.futures import Future
+from contextlib import suppress
+
+import trio
+
+from ..proto.errors import ClosedError
+
+log = logging.getLogger("anabranch.node")
+
+
+class Host:
+    """A trio nursery that any thread may use. Make it on the nursery's own thread."""
+
+    def __init__(self, nursery: trio.Nursery, *, owned: bool = False) -> None:
+        self.nursery = nursery
+        self.owned = owned
+        """Whether the loop is the node's, so that holding it up holds up nobody else."""
+        self._token = trio.lowlevel.current_trio_token()
+        self._thread = threading.get_ident()
+
+    @property
+    def is_current(self) -> bool:
+        """Whether this is the loop's thread, on which waiting for a task would never end."""
+        return threading.get_ident() == self._thread
+
+    def soon(self, function: Callable[[], object]) -> None:
+        """Call `function` on the loop, once however often it is asked for meanwhile."""
+        with suppress(trio.RunFinishedError):
+            self._token.run_sync_soon(function, idempotent=True)
+
+    def spawn(
+        self, function: Callable[[], Awaitable[None]], release: Callable[[], None] = lambda: None
+    ) -> "Task":
+        """Start a task. `release` runs when it has ended, before anyone is told so."""
+        task = Task(self, function, release)
+        if self.is_current:
+            self.nursery.start_soon(task._run)
+            return task
+
+        def start() -> None:
+            try:
+                self.nursery.start_soon(task._run)
+            except RuntimeError:  # The nursery has closed.
+                task._end()
+
+        try:
+            self._token.run_sync_soon(start)
+        except trio.RunFinishedError:
+            raise ClosedError("the node is closed") from None
+        return task
+
+
+class Task:
+    """A running task that any thread may end."""
+
+    def __init__(
+        self, host: Host, function: Callable[[], Awaitable[None]], release: Callable[[], None]
+    ) -> None:
+        self.done: Future[None] = Future()
+        self._host = host
+        self._function = function
+        self._release = release
+        self._scope: trio.CancelScope | None = None
+        self._cancelled = False
+
+    async def _run(self) -> None:
+        try:
+            with trio.CancelScope() as self._scope:
+                if self._cancelled:
+                    self._scope.cancel()
+                await self._function()
+        except Exception:  # One task's bug must not take the others down.
+            log.exception("a background task failed")
+        finally:
+            self._end()
+
+    def _end(self) -> None:
+        try:
+            self._release()
+        finally:
+            self.done.set_result(None)
+
+    def cancel(self) -> None:
+        self._host.soon(self._cancel)
+
+    def _cancel(self) -> None:
+        self._cancelled = True
+        if self._scope:
+            self._scope.cancel()
+
+    def close(self) -> None:
+        """Cancel the task, and wait for its end unless this is the thread that it needs."""
+        self.cancel()
+        if not self._host.is_current:
+            self.done.result()
+
+
+class Background:
+    """The node's own trio thread."""
+
+    def __init__(self) -> None:
+        started: Future[Host] = Future()
+
+        async def main() -> None:
+            async with trio.open_nursery() as nursery:
+                started.set_result(Host(nursery, owned=True))
+                await trio.sleep_forever()
+
+        self._thread = threading.Thread(
+            target=trio.run, args=(main,), name="anabranch", daemon=True
+        )
+        self._thread.start()
+        self.host = started.result()
+
+    def close(self) -> None:
+        self.host.soon(self.host.nursery.cancel_scope.cancel)
+        if not self.host.is_current:
+            self._thread.join()

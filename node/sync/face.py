@@ -1,0 +1,136 @@
+"""The methods of `Node` that sync it. The transports are imported on first use."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from ...proto.errors import ValidationError
+from ...proto.limits import MAX_CONNECTIONS
+from ..core import Core
+from .policy import Policy, SharedSecret
+from .pulse import DEFAULT_HEARTBEAT
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
+
+    from trio import Nursery
+
+    from .endpoint import Endpoint
+    from .link import Link
+    from .server import Server
+
+E = TypeVar("E", bound="Endpoint")
+
+
+class Syncing:
+    _core: Core
+
+    def sync_with(self, other: "Syncing") -> None:
+        """Exchange changes with another node in this process, both ways."""
+        from .direct import sync_directly
+
+        if not isinstance(other, Syncing):
+            raise ValidationError("sync_with takes a Node; for a URL, use connect")
+        sync_directly(self._core.replica, other._core.replica)
+
+    def serve(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        *,
+        token: str | None = None,
+        policy: Policy | None = None,
+        ssl: "SSLContext | None" = None,
+        insecure: bool = False,
+        origins: Sequence[str] = (),
+        max_connections: int = MAX_CONNECTIONS,
+        heartbeat: float = DEFAULT_HEARTBEAT,
+    ) -> "Server":
+        """Listen for peers. Port 0 takes a free one; the result's `url` has it.
+
+        A `token` is short for `policy=SharedSecret(token)`. Listening beyond loopback takes
+        authentication or `insecure=True`. Web pages are refused unless they are among `origins`.
+        """
+        server = self._server(
+            host,
+            port,
+            token=token,
+            policy=policy,
+            ssl=ssl,
+            insecure=insecure,
+            origins=origins,
+            max_connections=max_connections,
+            heartbeat=heartbeat,
+        )
+        return self._start(server)
+
+    def connect(
+        self,
+        url: str,
+        *,
+        token: str | None = None,
+        policy: Policy | None = None,
+        ssl: "SSLContext | None" = None,
+        heartbeat: float = DEFAULT_HEARTBEAT,
+    ) -> "Link":
+        """Sync with the node at `url` from now on. It returns at once, and reconnects for ever.
+
+        `policy` says what that node may read from this one and write to it. A connection that is
+        silent for three times `heartbeat` seconds is given up.
+        """
+        return self._start(
+            self._link(url, token=token, policy=policy, ssl=ssl, heartbeat=heartbeat)
+        )
+
+    async def serve_async(
+        self,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        *,
+        nursery: "Nursery | None" = None,
+        **options: Any,
+    ) -> "Server":
+        """`serve` for trio and asyncio. Given a trio `nursery`, it runs and ends with that."""
+        return await self._start_async(partial(self._server, host, port, **options), nursery)
+
+    async def connect_async(
+        self, url: str, *, nursery: "Nursery | None" = None, **options: Any
+    ) -> "Link":
+        """`connect` for trio and asyncio. Given a trio `nursery`, it runs and ends with that."""
+        return await self._start_async(partial(self._link, url, **options), nursery)
+
+    def _server(
+        self, host: str, port: int, *, token: str | None = None, **options: Any
+    ) -> "Server":
+        from .server import Server
+
+        self._core.check_open()
+        if token is not None:
+            if options.get("policy") is not None:
+                raise ValidationError("give a token or a policy; SharedSecret is both")
+            options["policy"] = SharedSecret(token)
+        return Server(self._core.replica, (host, port), **options)
+
+    def _link(self, url: str, **options: Any) -> "Link":
+        from .link import Link
+
+        return Link(self._core.replica, url, **options)
+
+    def _start(self, endpoint: E, nursery: "Nursery | None" = None) -> E:
+        from ..background import Host
+
+        core = self._core
+        try:
+            host = core.host() if nursery is None else Host(nursery)
+            core.own(endpoint, lambda: endpoint._start(host, core.disown))
+        except BaseException:
+            endpoint._ended()
+            raise
+        return endpoint
+
+    async def _start_async(self, make: "partial[E]", nursery: "Nursery | None") -> E:
+        from ..awaiting import in_thread
+
+        if nursery is None:
+            return await in_thread(lambda: self._start(make()))
+        return self._start(await in_thread(make), nursery)

@@ -1,0 +1,103 @@
+"""The receiving half of a session: store what a peer sends, and only then acknowledge it.
+
+The sender vouches that a message holds all of each transaction that this node is to get, and that
+parents come first. So nothing waits here: what cannot be stored now is refused by name.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Final
+
+from blake3 import blake3
+
+from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
+from ...proto.event import Event, decode_event
+from ...proto.ids import EventId, Key, describe
+from ...proto.limits import BATCH_WEIGHT, MAX_TRANSACTION_EVENTS, MAX_WAITING_WEIGHT
+from ...proto.messages import Refused
+from ..admission import Group
+from ..log import by_transaction
+from ..replica import Replica
+from .view import View
+
+_MAX_REMEMBERED: Final = 100_000
+
+
+class Intake:
+    def __init__(self, replica: Replica, view: View, source: object) -> None:
+        self._replica = replica
+        self._view = view
+        self._source = source
+        self._troubled: set[Key] = set()
+        """Entities with a refused event, whose later events are expected to be orphans."""
+        self.lost_track = False
+        """The peer took this node to hold something that it does not."""
+
+    def store(self, message: Sequence[bytes]) -> tuple[list[EventId], list[Refused]]:
+        """Apply one message. Returns the ids of the new events, and what was refused."""
+        if len(message) > 2 * MAX_TRANSACTION_EVENTS:
+            raise ProtocolError("the peer sent a message with too many events")
+        stored: list[EventId] = []
+        refused: list[Refused] = []
+        for batch in self._batches(message, refused):
+            receipt = self._replica.receive(batch, self._source)
+            stored += [event.id for event in receipt.stored]
+            refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.refusals]
+            for orphan in receipt.orphans:
+                if len(self._troubled) < _MAX_REMEMBERED:
+                    self.lost_track |= self._troubled.isdisjoint(e.key for e in orphan.events)
+                reason = "it builds on an event that was refused or never arrived"
+                refused.append(self._refuse(orphan.events, "orphan", reason))
+        return stored, refused
+
+    def _batches(self, message: Sequence[bytes], refused: list[Refused]) -> Iterator[list[Group]]:
+        batch: list[Group] = []
+        weight = 0
+        undecodable: list[Refused] = []
+        for group in by_transaction(self._decode(message, undecodable)):
+            if denial := self._denial(group):
+                self._replica.counters["refusals"] += 1
+                refused.append(self._refuse(group, "access", str(denial)))
+                continue
+            # A part is yielded only once what follows it has been decoded, so any bad bytes next
+            # to it are known by now. They may have been its missing member.
+            if undecodable and len(group) < group[0].transaction[2]:
+                refused.append(self._refuse(group, "invalid", "an event beside it is malformed"))
+                continue
+            batch.append(group)
+            weight += sum([event.weight for event in group])
+            if weight >= BATCH_WEIGHT:
+                yield batch
+                batch, weight = [], 0
+        refused += undecodable
+        if batch:
+            yield batch
+
+    def _decode(self, message: Sequence[bytes], undecodable: list[Refused]) -> Iterator[Event]:
+        transaction, weight = None, 0
+        for data in message:
+            try:
+                event = decode_event(data)
+            except (InvalidEventError, VersionError) as error:
+                self._replica.counters["refusals"] += 1
+                undecodable.append(Refused(blake3(data).digest(), "invalid", str(error)))
+                continue
+            weight = event.weight + (weight if event.transaction == transaction else 0)
+            transaction = event.transaction
+            if weight > MAX_WAITING_WEIGHT:
+                raise ProtocolError("the peer sent a transaction that is far over the limits")
+            yield event
+
+    def _denial(self, group: Group) -> AccessError | None:
+        denied = [event for event in group if not self._view.may_write(event.key)]
+        if denied:
+            # Passing on what this node has already is no write.
+            held = {stored.id for stored in self._view.storage.events([e.id for e in denied])}
+            for event in denied:
+                if event.id not in held:
+                    return AccessError(f"writing {describe(event.key)} is not allowed")
+        return None
+
+    def _refuse(self, events: Group, code: str, reason: str) -> Refused:
+        if len(self._troubled) < _MAX_REMEMBERED:
+            self._troubled.update(event.key for event in events)
+        return Refused(b"".join([event.id for event in events]), code, reason)

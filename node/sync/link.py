@@ -1,0 +1,302 @@
+"""The dialling end of a WebSocket link. It keeps reconnecting until it is closed."""
+
+import logging
+import random
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Final, NamedTuple
+from urllib.parse import urlsplit
+
+from ...proto.errors import (
+    AccessError,
+    AnabranchError,
+    ClosedError,
+    NotFoundError,
+    SyncError,
+    SyncTimeoutError,
+    ValidationError,
+    VersionError,
+)
+from ...proto.event import Event
+from ...proto.packing import pack
+from ..awaiting import in_thread, result_of
+from ..replica import Replica
+from ..transaction import Transaction
+from ..watermark import SavedMark
+from .endpoint import Endpoint
+from .policy import Policy
+from .pulse import DEFAULT_HEARTBEAT
+from .refusals import printable
+from .session import Session
+from .status import LinkState, LinkStatus
+from .waits import Wait, Waits
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
+
+    import trio
+
+    from .pump import Pump
+
+WATERMARK_PREFIX: Final = "peer "
+_FIRST_DELAY: Final = 0.05
+_LONGEST_DELAY: Final = 5.0
+_SAVE_SECONDS: Final = 1.0
+
+log = logging.getLogger("anabranch.sync")
+
+
+class LinkNote(NamedTuple):
+    """What a link leaves with its watermark, for `anabranch status` in another process."""
+
+    state: str
+    last_error: str | None
+    pending: int
+    incoming: int
+    refusals: int
+    log_end: int
+    """Where the log ended when `pending` was counted."""
+    time: int
+
+
+class Link(Endpoint):
+    """Made by `Node.connect`."""
+
+    def __init__(
+        self,
+        replica: Replica,
+        url: str,
+        *,
+        token: str | None = None,
+        policy: Policy | None = None,
+        ssl: "SSLContext | None" = None,
+        heartbeat: float = DEFAULT_HEARTBEAT,
+    ) -> None:
+        super().__init__(replica, policy, heartbeat)
+        self._address = _address_of(url, ssl)
+        if token is not None and (not isinstance(token, str) or len(token) > 2048):
+            raise ValidationError("a token must be a string of at most 2,048 characters")
+        self._url, self._token, self._ssl = url, token, ssl
+        self._waits = Waits()
+        self._mark = SavedMark(replica.storage, WATERMARK_PREFIX + url)
+        self._stored = self._mark.read().position
+        """The log position through which the peer is known to have stored everything."""
+        self._saved: tuple[object, float] = (None, 0.0)
+        self._offline = LinkStatus(url, "connecting")
+        self._retry_now: trio.Event | None = None
+
+    @property
+    def url(self) -> str:
+        return self._url
+
+    @property
+    def status(self) -> LinkStatus:
+        offline = self._offline
+        with suppress(AnabranchError):  # The status must outlast the database.
+            for pump in self._pumps:
+                return replace(self._status_of(pump, self._stored), last_error=offline.last_error)
+            return replace(offline, pending=max(self._replica.storage.log_end() - self._stored, 0))
+        return offline
+
+    def __repr__(self) -> str:
+        return f"<Link {self._url} {self.status.state}>"
+
+    def wait_synced(self, timeout: float | None = None) -> LinkStatus:
+        """Return once each side has stored all that the other had when this was called.
+
+        Raises `SyncTimeoutError`; `AccessError` or `VersionError` if the peer turns this node away;
+        or `RefusedError` once all but some refused transactions has synced.
+        """
+        return self._wait(Wait(), timeout)
+
+    def wait_stored(
+        self, commit: Transaction | Iterable[Event], timeout: float | None = None
+    ) -> LinkStatus:
+        """Return once the peer has stored a committed transaction, or the given events."""
+        return self._wait(self._wait_for(commit), timeout)
+
+    async def wait_synced_async(self, timeout: float | None = None) -> LinkStatus:
+        """`wait_synced` for trio and asyncio."""
+        return await self._await(Wait(), timeout)
+
+    async def wait_stored_async(
+        self, commit: Transaction | Iterable[Event], timeout: float | None = None
+    ) -> LinkStatus:
+        """`wait_stored` for trio and asyncio."""
+        return await self._await(await in_thread(lambda: self._wait_for(commit)), timeout)
+
+    def _wait_for(self, commit: Transaction | Iterable[Event]) -> Wait:
+        if isinstance(commit, Transaction) and not commit._committed:
+            raise ValidationError("the transaction has not been committed")
+        ids = frozenset(
+            e.id for e in (commit.events if isinstance(commit, Transaction) else commit)
+        )
+        self._replica.storage.log_end()  # It gives every stored event its position.
+        found = self._replica.storage.events(ids)
+        if len(found) < len(ids):
+            raise NotFoundError("this node does not hold the events to wait for")
+        return Wait(ids, max([stored.position for stored in found], default=0))
+
+    def _wait(self, wait: Wait, timeout: float | None) -> LinkStatus:
+        if self._host.is_current:
+            raise SyncError("this thread runs the link, so it cannot block; await the async form")
+        with self._waiting(wait, timeout):
+            wait.future.result(timeout)
+        return self.status
+
+    async def _await(self, wait: Wait, timeout: float | None) -> LinkStatus:
+        with self._waiting(wait, timeout):
+            await result_of(wait.future, timeout)
+        return await in_thread(lambda: self.status)
+
+    @contextmanager
+    def _waiting(self, wait: Wait, timeout: float | None) -> Iterator[None]:
+        self._waits.add(wait)
+        self._host.soon(self._hurry)
+        try:
+            yield
+        except TimeoutError:
+            state = (self._pumps[0].status if self._pumps else self._offline).state
+            cause = self._offline.last_error
+            raise SyncTimeoutError(
+                f"the link to {self._url} is still {state} after {timeout} s"
+                + (f"; its last error was: {cause}" if cause else "")
+            ) from None
+        finally:
+            self._waits.remove(wait)
+
+    def _hurry(self) -> None:
+        self._wake()
+        if self._retry_now:
+            self._retry_now.set()
+
+    async def _run(self) -> None:
+        import trio
+
+        delay = _FIRST_DELAY
+        try:
+            while True:
+                error, had_synced = await self._connect_once()
+                level = logging.DEBUG if str(error) == self._offline.last_error else logging.INFO
+                log.log(level, "the link to %s is down: %s", self._url, error)
+                self._go_offline("disconnected", str(error))
+                self._retry_now = trio.Event()
+                if isinstance(error, AccessError | VersionError):
+                    self._waits.fail(error)
+                await trio.to_thread.run_sync(self._save)
+                delay = _FIRST_DELAY if had_synced else min(2 * delay, _LONGEST_DELAY)
+                # The jitter keeps a hub's clients from all coming back in the same instant.
+                await trio.sleep(_FIRST_DELAY / 2)
+                with trio.move_on_after(delay * random.uniform(0.25, 1)):
+                    await self._retry_now.wait()
+        finally:
+            self._go_offline("closed", self._offline.last_error)
+            with trio.CancelScope(shield=True):
+                await trio.to_thread.run_sync(self._save)
+
+    def _ended(self) -> None:
+        self._waits.fail(ClosedError("the link is closed"), final=True)
+
+    def _go_offline(self, state: LinkState, error: str | None) -> None:
+        last = self._pumps[0].status if self._pumps else self._offline
+        self._offline = replace(last, state=state, last_error=error, incoming=0)
+        self._pumps = ()
+
+    async def _connect_once(self) -> tuple[AnabranchError, bool]:
+        """Returns why the connection ended, and whether it had got in sync."""
+        from ssl import SSLCertVerificationError
+
+        import trio
+        from websockets.trio.client import connect
+
+        from .pump import OPEN_TIMEOUT, WEBSOCKET_OPTIONS, Pump
+
+        timeout = min(OPEN_TIMEOUT, max(2 * self._heartbeat, 1))
+        error: AnabranchError | None = None
+        try:
+            with trio.fail_after(timeout):
+                stream = await trio.open_tcp_stream(*self._address)
+            # Given a stream, websockets follows no redirect, which would get the token.
+            async with (
+                stream,
+                connect(
+                    self._url,
+                    stream=stream,
+                    ssl=self._ssl,
+                    open_timeout=timeout,
+                    **WEBSOCKET_OPTIONS,
+                ) as connection,
+            ):
+                session = Session(
+                    self._replica,
+                    leads=False,
+                    now=time.monotonic(),
+                    address=self._url,
+                    policy=self._policy,
+                    token=self._token,
+                    heartbeat=self._heartbeat,
+                )
+                pump = Pump(self._replica, self._host, session, self._heartbeat, self._on_step)
+                self._pumps = (pump,)
+                self._replica.counters["connections"] += 1
+                log.info("connected to %s", self._url)
+                error = await pump.run(connection)
+                self._go_offline("disconnected", str(error))
+        except Exception as failure:
+            cause = _root_cause(failure)
+            kind = AccessError if isinstance(cause, SSLCertVerificationError) else SyncError
+            reason = printable(str(cause)) or "timed out"
+            if error is None:
+                return kind(f"cannot connect to {self._url}: {reason}"), False
+        return error, session.barrier.passed > 0
+
+    def _on_step(self, pump: "Pump", step: Callable[[], None]) -> None:
+        session = pump.session
+        self._waits.ask(session)
+        step()
+        if (acknowledged := session.acknowledged) is not None:
+            refused = session.refusals.first_position
+            self._stored = acknowledged if refused is None else min(acknowledged, refused - 1)
+        self._waits.settle(session)
+        if time.monotonic() > self._saved[1] + _SAVE_SECONDS:
+            self._save()
+
+    def _save(self) -> None:
+        """Leave the watermark and the status in the database, if they have changed."""
+        with suppress(AnabranchError):  # It is only a hint, and the next round corrects it.
+            end, status = self._replica.storage.log_end(), self.status
+            facts = (status.state, status.last_error, status.pending, status.incoming)
+            news = (self._stored, facts, len(status.refusals))
+            if news != self._saved[0]:
+                note = pack(LinkNote(*facts, len(status.refusals), end, int(time.time())))
+                # A peer that was restored from a backup holds less than it once acknowledged.
+                self._mark.reset_to(self._stored, note)
+                self._saved = (news, time.monotonic())
+
+
+def _address_of(url: str, ssl: "SSLContext | None") -> tuple[str, int]:
+    if isinstance(url, str) and "@" in url.partition("//")[2].partition("/")[0]:
+        raise ValidationError("a URL must not hold credentials; pass a token instead")
+    try:
+        parts = urlsplit(url)
+        host, port = parts.hostname, parts.port
+        if parts.scheme not in ("ws", "wss") or not host or parts.fragment:
+            raise ValueError
+    except (ValueError, TypeError, AttributeError):
+        raise ValidationError(f"{url!r} is no URL like ws://host:port or wss://host") from None
+    if ssl is not None and parts.scheme == "ws":
+        raise ValidationError("TLS settings need a wss:// URL")
+    return host, port or (443 if parts.scheme == "wss" else 80)
+
+
+def _root_cause(error: BaseException) -> BaseException:
+    """What trio's and websockets' wrappers are around."""
+    while True:
+        if isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        elif isinstance(error.__cause__, Exception) and not isinstance(error, TimeoutError):
+            error = error.__cause__
+        else:
+            return error

@@ -1,0 +1,164 @@
+"""Driving one session over one WebSocket.
+
+Reading never waits for writing, or two peers that both had much to send would deadlock. The session
+is asked for frames only when the socket has taken the last ones, so nothing queues up here.
+"""
+
+import logging
+from collections.abc import Callable
+from time import monotonic
+from typing import Any, Final
+
+import trio
+from websockets.exceptions import ConnectionClosed
+from websockets.trio.connection import Connection
+
+from ...proto.errors import AnabranchError, ProtocolError, SyncError
+from ...proto.limits import MAX_FRAME_PAYLOAD
+from ..background import Host
+from ..replica import Replica
+from .session import Phase, Session
+from .status import LinkState, LinkStatus
+
+OPEN_TIMEOUT: Final = 10.0
+_GOODBYE_SECONDS: Final = 1.0
+
+WEBSOCKET_OPTIONS: Final[dict[str, Any]] = {
+    "compression": None,  # Frames are compressed already, and only where it pays.
+    "ping_interval": None,  # The session has its own heartbeat, which the simulator can test.
+    "max_size": 1 + MAX_FRAME_PAYLOAD,
+    "max_queue": 4,
+    "close_timeout": _GOODBYE_SECONDS,
+    # At debug level websockets logs every frame, and the first one holds the token.
+    "logger": logging.Logger("anabranch.websocket", logging.CRITICAL + 1),
+}
+
+
+class Pump:
+    def __init__(
+        self,
+        replica: Replica,
+        host: Host,
+        session: Session,
+        heartbeat: float,
+        on_step: Callable[["Pump", Callable[[], None]], None] = lambda pump, step: step(),
+    ) -> None:
+        """`on_step` wraps each use of the session, and may use the session itself."""
+        self.session = session
+        self.status = LinkStatus(session.peer.address, "connecting")
+        self.log_end = 0
+        """The end of the log as of `status`."""
+        self._heartbeat = heartbeat
+        self._on_step = on_step
+        # Storage that others share can block on their locks or on the network.
+        self._inline = host.owned and not replica.storage.shared
+        self._lock = trio.Lock()
+        self._wakeup = trio.Event()
+        self._poll_due = True
+        self._outgoing: list[bytes] = []
+        self._first_sync = session.barrier.ask()
+
+    def wake(self) -> None:
+        """The session may have something to send."""
+        self._poll_due = True
+        self._wakeup.set()
+
+    async def run(self, socket: Connection) -> AnabranchError:
+        """Returns why the connection ended."""
+        error: AnabranchError | None = None
+
+        async def until_over(task: Any) -> None:
+            nonlocal error
+            try:
+                await task(socket)
+            except ConnectionClosed:
+                # The peer's Goodbye may be among the frames that have yet to be read.
+                if task == self._write:
+                    await trio.sleep(_GOODBYE_SECONDS)
+            except AnabranchError as failure:
+                error = failure
+            nursery.cancel_scope.cancel()
+
+        async with trio.open_nursery() as nursery:
+            for task in (self._read, self._write, self._keep_time):
+                nursery.start_soon(until_over, task)
+        return self.session.error or error or SyncError("the connection was closed")
+
+    async def _read(self, socket: Connection) -> None:
+        while self.session.phase is not Phase.CLOSED:
+            frame = await socket.recv()
+            if not isinstance(frame, bytes):
+                raise ProtocolError("the peer sent text, so it is no Anabranch node")
+            await self._step(frame)
+            self._wakeup.set()
+        await trio.sleep(_GOODBYE_SECONDS)
+
+    async def _write(self, socket: Connection) -> None:
+        while True:
+            self._wakeup = trio.Event()
+            if self._poll_due and not self._outgoing:
+                await self._step(None)
+            if self._outgoing:
+                for frame in self._outgoing:
+                    await socket.send(frame)
+                self._outgoing = []
+            elif self.session.phase is Phase.CLOSED:
+                if not self._poll_due:
+                    return
+            elif not self._poll_due:
+                await self._wakeup.wait()
+
+    async def _keep_time(self, _: Connection) -> None:
+        while self.session.phase is not Phase.CLOSED:
+            await trio.sleep(min(max(self.session.deadline - monotonic(), 0), self._heartbeat))
+            async with self._lock:
+                self.session.tick(monotonic())
+            self.wake()
+        await trio.sleep(_GOODBYE_SECONDS)
+
+    async def _step(self, frame: bytes | None) -> None:
+        """Give the session a frame, if there is one, and take its output, if there is room."""
+        frames: list[bytes] = []
+
+        def step() -> None:
+            if frame is not None:
+                self.session.receive(frame, monotonic())
+            if has_room:
+                frames.extend(self.session.poll(monotonic()))
+            self._publish()
+
+        try:
+            self._lock.acquire_nowait()
+        except trio.WouldBlock:
+            await self._lock.acquire()
+        try:
+            has_room = not self._outgoing
+            self._poll_due = not has_room
+            if self._inline:
+                self._on_step(self, step)
+            else:
+                await trio.to_thread.run_sync(self._on_step, self, step)
+            if has_room:
+                self._outgoing = frames
+        finally:
+            self._lock.release()
+
+    def _publish(self) -> None:
+        session, traffic = self.session, self.session.traffic
+        pending = session.pending
+        state: LinkState = "connecting" if session.phase is Phase.GREETING else "syncing"
+        if pending == 0 and not traffic.incoming and session.barrier.passed >= self._first_sync:
+            state = "synced"
+        self.log_end = 0 if pending is None else session.log_end
+        self.status = LinkStatus(
+            session.peer.address,
+            state,
+            None,
+            pending or 0,
+            traffic.incoming,
+            traffic.events_sent,
+            traffic.events_received,
+            traffic.bytes_sent,
+            traffic.bytes_received,
+            session.refusals.kept,
+        )

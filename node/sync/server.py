@@ -1,0 +1,150 @@
+"""The listening end of WebSocket links."""
+
+import ipaddress
+import logging
+import socket
+from collections.abc import Sequence
+from time import monotonic
+from typing import TYPE_CHECKING, Any, Final
+
+from ...proto.errors import AnabranchError, SyncError, ValidationError
+from ...proto.limits import MAX_CONNECTIONS
+from ..replica import Replica
+from .endpoint import Endpoint
+from .policy import Policy, overrides
+from .pulse import DEFAULT_HEARTBEAT
+from .session import Session
+from .status import LinkStatus
+
+if TYPE_CHECKING:
+    from ssl import SSLContext
+
+    from websockets.http11 import Request, Response
+    from websockets.trio.server import ServerConnection
+
+HEALTH_PATH: Final = "/healthz"
+_HEALTH_SECONDS: Final = 2.0
+
+log = logging.getLogger("anabranch.sync")
+
+
+class Server(Endpoint):
+    """Made by `Node.serve`."""
+
+    def __init__(
+        self,
+        replica: Replica,
+        address: tuple[str, int],
+        *,
+        policy: Policy | None = None,
+        ssl: "SSLContext | None" = None,
+        insecure: bool = False,
+        origins: Sequence[str] = (),
+        max_connections: int = MAX_CONNECTIONS,
+        heartbeat: float = DEFAULT_HEARTBEAT,
+    ) -> None:
+        super().__init__(replica, policy, heartbeat)
+        self._ssl = ssl
+        self._origins: list[Any] = [None, *([origins] if isinstance(origins, str) else origins)]
+        self._max_connections = max_connections
+        authenticates = (policy is not None and overrides(policy, "may_connect")) or (
+            ssl is not None and ssl.verify_mode.name == "CERT_REQUIRED"
+        )
+        self._socket = _listen(*address, anywhere=insecure or authenticates)
+        host, port = address[0] or "0.0.0.0", self._socket.getsockname()[1]
+        self._url = f"{'wss' if ssl else 'ws'}://{f'[{host}]' if ':' in host else host}:{port}"
+
+    @property
+    def url(self) -> str:
+        """What to pass to `Node.connect`."""
+        return self._url
+
+    @property
+    def links(self) -> list[LinkStatus]:
+        """The status of each peer that is connected."""
+        return [self._status_of(pump) for pump in self._pumps]
+
+    def __repr__(self) -> str:
+        return f"<Server {self._url}>"
+
+    async def _run(self) -> None:
+        from websockets.trio.server import serve
+
+        from .listener import LimitedListener
+        from .pump import OPEN_TIMEOUT, WEBSOCKET_OPTIONS
+
+        listener: Any = LimitedListener(self._socket, self._max_connections, self._established)
+        log.info("listening on %s", self._url)
+        async with listener:
+            await serve(
+                self._handle,
+                listeners=[listener],
+                ssl=self._ssl,
+                # Browsers always send an Origin, so no page can reach a node on its machine.
+                origins=self._origins,
+                process_request=self._answer_health,
+                server_header=None,
+                open_timeout=OPEN_TIMEOUT,
+                **WEBSOCKET_OPTIONS,
+            )
+
+    def _ended(self) -> None:
+        self._socket.close()
+
+    def _established(self) -> int:
+        return sum(pump.status.state != "connecting" for pump in self._pumps)
+
+    async def _handle(self, connection: "ServerConnection") -> None:
+        from .pump import Pump
+
+        address = ":".join(map(str, (connection.remote_address or ("unknown",))[:2]))
+        session = Session(
+            self._replica,
+            leads=True,
+            now=monotonic(),
+            address=address,
+            policy=self._policy,
+            heartbeat=self._heartbeat,
+        )
+        pump = Pump(self._replica, self._host, session, self._heartbeat)
+        self._pumps = (*self._pumps, pump)
+        self._replica.counters["connections"] += 1
+        log.info("%s connected", address)
+        try:
+            log.info("%s left: %s", address, await pump.run(connection))
+        except Exception:
+            log.exception("the link with %s failed", address)
+        finally:
+            self._pumps = tuple(other for other in self._pumps if other is not pump)
+
+    async def _answer_health(
+        self, connection: "ServerConnection", request: "Request"
+    ) -> "Response | None":
+        """For load balancers: 200 while the database answers, else 503."""
+        import trio
+
+        if request.path != HEALTH_PATH:
+            return None
+        with trio.move_on_after(_HEALTH_SECONDS):
+            try:
+                await trio.to_thread.run_sync(self._replica.storage.log_end, abandon_on_cancel=True)
+                return connection.respond(200, "ok\n")
+            except AnabranchError as error:
+                log.warning("health check failed: %s", error)
+        return connection.respond(503, "the database does not answer\n")
+
+
+def _listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
+    if type(port) is not int or not 0 <= port < 2**16:
+        raise ValidationError(f"the port must be a number from 0 to 65535, not {port!r}")
+    try:
+        found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
+        family, _, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+        if not anywhere and not ipaddress.ip_address(address[0]).is_loopback:
+            raise ValidationError(
+                f"{host!r} is reachable from other machines, and anyone could read and write; "
+                "require a token, or say so with insecure=True (--insecure)"
+            )
+        return socket.create_server(address, family=family, backlog=1024)
+    except (OSError, UnicodeError) as error:
+        raise SyncError(f"cannot listen on {host!r} port {port}: {error}") from None

@@ -1,0 +1,31 @@
+"""Dirty tracking: a saved counter beside a modification counter, and never a flag.
+
+The modification counter is the end of the log. A consumer (a peer, a mirror) notes it before it
+saves, and raises its watermark to that afterwards. What was written during the save lies above the
+watermark and stays dirty, which a flag that is cleared after the save would forget.
+"""
+
+from .storage.storage import Storage, Watermark
+
+
+class SavedMark:
+    """One consumer's watermark, kept in the database so that it survives a restart."""
+
+    def __init__(self, storage: Storage, name: str) -> None:
+        self._storage = storage
+        self._name = name
+
+    def read(self) -> Watermark:
+        return self._storage.watermarks().get(self._name, Watermark(0))
+
+    def unsaved(self) -> int:
+        """At most how many events lie above the watermark."""
+        return max(self._storage.log_end() - self.read().position, 0)
+
+    def raise_to(self, position: int, note: bytes = b"") -> None:
+        """Record a finished save. One that a later save has overtaken changes nothing."""
+        self._storage.set_watermark(self._name, Watermark(position, note))
+
+    def reset_to(self, position: int, note: bytes = b"") -> None:
+        """Record that the consumer has been found to hold less than it once saved."""
+        self._storage.set_watermark(self._name, Watermark(position, note), lower=True)
