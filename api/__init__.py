@@ -1,1 +1,85 @@
-"""."""
+"""Anabranch: an embedded database that works offline and converges with its peers."""
+
+from anabranch.backends.counter import Counter
+from anabranch.backends.text import Text
+from anabranch.node.check import CheckReport
+from anabranch.node.edit import Edit, TextEdit
+from anabranch.node.entity import Entity
+from anabranch.node.inbox import Applied
+from anabranch.node.node import Node
+from anabranch.node.sync.link import Link
+from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret
+from anabranch.node.sync.refusals import Refusal
+from anabranch.node.sync.server import Server
+from anabranch.node.sync.status import LinkStatus
+from anabranch.node.transaction import Transaction
+from anabranch.proto.errors import (
+    AccessError,
+    AlreadyExistsError,
+    AnabranchError,
+    BackendError,
+    ClosedError,
+    ConflictError,
+    DisjointError,
+    InputError,
+    InvalidEventError,
+    LimitError,
+    MissingEventError,
+    NotFoundError,
+    ProtocolError,
+    QueryError,
+    RefusedError,
+    StorageError,
+    SyncError,
+    SyncTimeoutError,
+    TransactionTimeoutError,
+    ValidationError,
+    VersionError,
+)
+from anabranch.proto.event import Event
+from anabranch.proto.ids import Clock
+from anabranch.proto.values import Ref
+
+__all__ = [
+    "AccessError",
+    "AlreadyExistsError",
+    "AnabranchError",
+    "Applied",
+    "BackendError",
+    "CheckReport",
+    "Clock",
+    "ClosedError",
+    "ConflictError",
+    "Counter",
+    "DisjointError",
+    "Edit",
+    "Entity",
+    "Event",
+    "InputError",
+    "InvalidEventError",
+    "LimitError",
+    "Link",
+    "LinkStatus",
+    "MissingEventError",
+    "Node",
+    "NotFoundError",
+    "Peer",
+    "Policy",
+    "ProtocolError",
+    "QueryError",
+    "ReadOnly",
+    "Ref",
+    "Refusal",
+    "RefusedError",
+    "Server",
+    "SharedSecret",
+    "StorageError",
+    "SyncError",
+    "SyncTimeoutError",
+    "Text",
+    "TextEdit",
+    "Transaction",
+    "TransactionTimeoutError",
+    "ValidationError",
+    "VersionError",
+]

@@ -1,1 +1,5 @@
-"""."""
+"""The `anabranch` command."""
+
+from .group import main
+
+__all__ = ["main"]

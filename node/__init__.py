@@ -1,1 +1,1 @@
-"""."""
+"""The node: entities, transactions, storage and sync. Private: import from `anabranch`."""

@@ -1,1 +1,1 @@
-"""."""
+"""Reading: queries, and the views that follow them."""

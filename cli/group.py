@@ -1,0 +1,60 @@
+"""The list of commands, each imported only when it runs, and how they all fail."""
+
+import os
+import sys
+from importlib import import_module
+from typing import Any, Final
+
+import click
+
+from ..proto.errors import AnabranchError
+from .output import safe
+
+_MODULES: Final = {
+    "demo": "demo",
+    "put": "entities",
+    "get": "entities",
+    "delete": "entities",
+    "query": "query",
+    "log": "log",
+    "serve": "network",
+    "sync": "network",
+    "status": "status",
+    "import": "files",
+    "export": "files",
+    "mirror": "files",
+    "backup": "files",
+    "check": "check",
+    "sim": "sim",
+}
+"""The command `name` is the function `name_command` of its module."""
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _MODULES:
+            return None
+        module = import_module(f".{_MODULES[cmd_name]}", __package__)
+        command: click.Command = getattr(module, f"{cmd_name}_command")
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except BrokenPipeError:  # `| head` has seen enough. Python would complain again at exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            ctx.exit(0)
+        except (AnabranchError, OSError) as error:
+            raise click.ClickException(safe(str(error), keep="\n")) from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="anabranch")
+def main() -> None:
+    """A database that works offline and converges with its peers.
+
+    DB is the path of an SQLite file, or a postgresql:// URL.
+    """

@@ -1,0 +1,69 @@
+"""What the parts of a node share, and their common end."""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Protocol
+
+from ..proto.errors import ClosedError
+from .replica import Replica, Rule
+from .writer import Writer
+
+if TYPE_CHECKING:
+    from .background import Background, Host
+
+
+class Closeable(Protocol):
+    def close(self) -> None: ...
+
+
+class Core:
+    """Closing it ends all that the node started, newest first, and then the storage."""
+
+    def __init__(self, replica: Replica, writer: Writer) -> None:
+        self.replica = replica
+        self.writer = writer
+        self.rule: Rule | None = None
+        """What every local commit must pass."""
+        self.closed = False
+        self._lock = threading.RLock()
+        self._owned: dict[int, Closeable] = {}
+        self._background: Background | None = None
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise ClosedError("the node is closed")
+
+    def own(self, part: Closeable, start: Callable[[], object] = lambda: None) -> None:
+        """Close `part` with the node. `start` runs only if the node is open, and keeps it so."""
+        with self._lock:
+            self.check_open()
+            self._owned[id(part)] = part
+            try:
+                start()
+            except BaseException:
+                self.disown(part)
+                raise
+
+    def disown(self, part: Closeable) -> None:
+        self._owned.pop(id(part), None)
+
+    def host(self) -> "Host":
+        """The node's own trio loop, started on first use."""
+        from .background import Background
+
+        with self._lock:
+            self.check_open()
+            self._background = self._background or Background()
+            return self._background.host
+
+    def close(self) -> None:
+        with self._lock:
+            if self.closed:
+                return
+            self.closed = True
+            parts: list[Closeable | None] = [self.replica, self._background, *self._owned.values()]
+        with ExitStack() as stack:  # One part's failure must not leave the others running.
+            for part in parts:
+                if part is not None:
+                    stack.callback(part.close)

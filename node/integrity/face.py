@@ -1,0 +1,7 @@
+"""The methods of `Node` that declare rules and trees."""
+
+from ..core import Core
+
+
+class Guarding:
+    _core: Core

@@ -1,0 +1,7 @@
+"""The methods of `Node` that work with files."""
+
+from ..core import Core
+
+
+class Mirroring:
+    _core: Core

@@ -1,0 +1,115 @@
+"""`Node`: a thin face over the replica, its transactions, its readers and its links."""
+
+import os
+import random
+import time
+from collections.abc import Callable, Iterable, Mapping
+from typing import Self, TypeVar
+
+from ..backends import PropertyBackend
+from ..proto.errors import ConflictError, ValidationError
+from ..proto.event import Event
+from ..proto.fingerprint import total
+from .check import CheckReport, check
+from .core import Core
+from .history.face import Remembering
+from .inbox import Applied, EventLike, Inbox
+from .integrity.face import Guarding
+from .mirror.face import Mirroring
+from .query.face import Reading
+from .replica import Replica
+from .state import make_registry
+from .states import DEFAULT_CACHE_BYTES
+from .storage import Durability, Location, open_storage
+from .storage.storage import Storage
+from .sync.face import Syncing
+from .transaction import DEFAULT_TIMEOUT, Transaction
+from .writer import Writer
+
+T = TypeVar("T")
+
+
+class Node(Reading, Guarding, Remembering, Syncing, Mirroring):
+    """A local database that works offline and converges with its peers. It is thread-safe."""
+
+    def __init__(
+        self,
+        location: Location | Storage = None,
+        *,
+        durability: Durability = "full",
+        backends: Iterable[type[PropertyBackend]] = (),
+        cache_bytes: int = DEFAULT_CACHE_BYTES,
+        clock: Callable[[], float] = time.time,
+        entropy: Callable[[int], bytes] = os.urandom,
+    ) -> None:
+        """Open or create the database at `location`, which is in memory if there is none.
+
+        With `durability="normal"`, a power loss may undo the last commits; a crash of the program
+        does not. `backends` are the application's own merge rules. `clock` and `entropy` are for
+        simulations: two nodes must never draw the same bytes.
+        """
+        registry = make_registry(backends)
+        if location is None or isinstance(location, str | os.PathLike):
+            storage = open_storage(location, durability)
+        elif hasattr(location, "log_end"):
+            storage = location
+        else:
+            raise ValidationError(f"a node's location must be a path or a URL, not {location!r}")
+        self._core = Core(Replica(storage, registry, cache_bytes), Writer(clock, entropy))
+        self._inbox = Inbox(self._core.replica)
+
+    def begin(self, timeout: float | None = DEFAULT_TIMEOUT) -> Transaction:
+        """Start a transaction, which must commit within `timeout` seconds."""
+        self._core.check_open()
+        return Transaction(self._core, timeout)
+
+    def transact(
+        self,
+        work: Callable[[Transaction], T],
+        *,
+        attempts: int = 100,
+        timeout: float | None = DEFAULT_TIMEOUT,
+    ) -> T:
+        """Run `work` in a transaction, and again after each `ConflictError`. Returns its result."""
+        for attempt in range(attempts - 1):
+            try:
+                with self.begin(timeout) as tx:
+                    return work(tx)
+            except ConflictError:
+                time.sleep(random.uniform(0, 0.001 * 2 ** min(attempt, 7)))
+        with self.begin(timeout) as tx:
+            return work(tx)
+
+    def apply(self, events: Iterable[EventLike] | EventLike) -> Applied:
+        """Take in other nodes' events, or their bytes, in any order and any number of times.
+
+        An event waits in memory until its parents and the rest of its transaction have arrived.
+        If a transaction is invalid, all the others are stored, and then its error is raised.
+        """
+        self._core.check_open()
+        if isinstance(events, Event | bytes | bytearray | memoryview):
+            return self._inbox.apply([events])
+        return self._inbox.apply(events)
+
+    def digest(self) -> str:
+        """A hash that two nodes share exactly when they have the same heads."""
+        return total(self._core.replica.storage.fingerprints("")).digest().hex()
+
+    def check(self) -> CheckReport:
+        """Recompute every hash, replay every entity, and compare with what is stored."""
+        return check(self._core.replica)
+
+    @property
+    def counters(self) -> Mapping[str, int]:
+        """Running totals since the node was opened: relations, refusals, bytes and more."""
+        return self._core.replica.counters.copy()
+
+    def close(self) -> None:
+        """End everything that the node started, and close its database. It may be called again."""
+        self._core.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,157 @@
+"""Optimistic transactions over any number of entities.
+
+A transaction holds no lock and changes nothing until it commits. Each entity is read once, when it
+is first touched, and its event is parented on the head that was read.
+"""
+
+from collections.abc import Mapping
+from time import monotonic
+from types import TracebackType
+from typing import Final, Self
+
+from ..proto.errors import (
+    AlreadyExistsError,
+    ClosedError,
+    NotFoundError,
+    TransactionTimeoutError,
+    ValidationError,
+)
+from ..proto.event import Event, check_transaction, make_event
+from ..proto.ids import Clock, Key, check_key, describe
+from ..proto.values import Value
+from .core import Core
+from .edit import Edit
+
+DEFAULT_TIMEOUT: Final = 60.0
+
+
+class Transaction:
+    """Made by `Node.begin`. As a context manager it commits on exit, or rolls back on an error.
+
+    One transaction belongs to one thread at a time.
+    """
+
+    __slots__ = ("_committed", "_core", "_deadline", "_edits", "_events", "_open", "_timeout")
+
+    def __init__(self, core: Core, timeout: float | None) -> None:
+        self._core = core
+        self._timeout = timeout
+        self._deadline = None if timeout is None else monotonic() + timeout
+        self._edits: dict[Key, Edit] = {}
+        self._events: list[Event] = []
+        self._open = True
+        self._committed = False
+
+    @property
+    def events(self) -> list[Event]:
+        """What the commit stored: an event for each entity that changed. Empty before that."""
+        return self._events.copy()
+
+    def create(
+        self, collection: str, fields: Mapping[str, Value] | None = None, id: str | None = None
+    ) -> Edit:
+        """Add an entity. Without an `id` it gets a unique one that sorts by time."""
+        if fields is not None and not isinstance(fields, Mapping):
+            raise ValidationError(f"the fields must be a mapping, not {type(fields).__name__}")
+        edit = self._touch(collection, self._core.writer.next_entity_id() if id is None else id)
+        if edit._life % 2:
+            raise AlreadyExistsError(f"{describe(edit._read.key)} exists already; edit it instead")
+        edit._restart(exists=True)
+        try:
+            edit._fill(fields or {})
+        except BaseException:
+            edit._restart(exists=False)
+            raise
+        return edit
+
+    def get(self, collection: str, id: str) -> Edit | None:
+        """Like `edit`, but `None` if the entity does not exist."""
+        edit = self._touch(collection, id)
+        return edit if edit._life % 2 else None
+
+    def edit(self, collection: str, id: str) -> Edit:
+        """The entity as a mutable mapping, with this transaction's changes so far."""
+        edit = self._touch(collection, id)
+        if not edit._life % 2:
+            raise NotFoundError(f"{describe((collection, id))} does not exist")
+        return edit
+
+    def delete(self, collection: str, id: str) -> None:
+        """Delete the entity everywhere. Its history stays."""
+        self.edit(collection, id)._restart(exists=False)
+
+    def _touch(self, collection: str, id: str) -> Edit:
+        self._check_open()
+        check_key(collection, id)
+        key = (collection, id)
+        edit = self._edits.get(key)
+        if edit is None:
+            replica = self._core.replica
+            record, state = replica.states.current(replica.storage, key)
+            edit = self._edits[key] = Edit(record, state, replica.registry)
+        return edit
+
+    def _check_open(self) -> None:
+        if self._deadline is not None and monotonic() > self._deadline:
+            self._end()
+            self._deadline = 0  # Every later use, the exit of a `with` too, hears the same.
+            raise TransactionTimeoutError(
+                f"the transaction was rolled back after {self._timeout} s; "
+                "pass a longer timeout to begin(), or None"
+            )
+        if not self._open:
+            raise ClosedError("the transaction has ended; begin a new one")
+
+    def commit(self) -> None:
+        """Store every change, or raise and store none. Either way the transaction ends."""
+        self._check_open()
+        try:
+            changed = [edit for edit in self._edits.values() if edit._is_changed()]
+            if changed:
+                self._events = self._store(changed)
+            self._committed = True
+        finally:
+            self._end()
+
+    def _store(self, changed: list[Edit]) -> list[Event]:
+        transaction = self._core.writer.next_transaction(len(changed))
+        time = int(self._core.writer.clock() * 1000)
+        reads, events = [], []
+        for edit in changed:
+            read = edit._read
+            parents = read.head or Clock((read.root,))
+            operations = edit._operations(transaction[0])
+            generation = read.generation + 1
+            reads.append(read)
+            events.append(
+                make_event(read.key, parents, generation, edit._life, transaction, time, operations)
+            )
+        if len(events) > 1:
+            check_transaction(events)
+        self._core.replica.commit(reads, events, self._core.rule)
+        return events
+
+    def rollback(self) -> None:
+        """Discard every change. It does nothing once the transaction has ended."""
+        self._end()
+
+    def _end(self) -> None:
+        self._open = False
+        self._deadline = None
+        for edit in self._edits.values():
+            edit._open = False
+        self._edits = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        if kind is not None:
+            self._end()
+        elif self._open or self._deadline is not None:
+            self.commit()
