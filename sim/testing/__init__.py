@@ -1,0 +1,13 @@
+"""Test kits for applications, backends and storages. `docs/kits.md` shows their use."""
+
+try:
+    import hypothesis as _  # noqa: F401
+except ImportError as error:
+    raise ImportError(
+        'the test kits need Hypothesis; install it with: pip install "anabranch[testing]"',
+        name="hypothesis",
+    ) from error
+
+from .storage import StorageConformance
+
+__all__ = ["StorageConformance"]
