@@ -8,7 +8,7 @@ from typing import Any, Final
 import click
 
 from ..proto.errors import AnabranchError
-from .output import safe
+from .output import safe, without_passwords
 
 _MODULES: Final = {
     "demo": "demo",
@@ -47,8 +47,14 @@ class _Commands(click.Group):
         except BrokenPipeError:  # `| head` has seen enough. Python would complain again at exit.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             ctx.exit(0)
-        except (AnabranchError, OSError) as error:
-            raise click.ClickException(safe(str(error), keep="\n")) from error
+        except click.UsageError as error:  # It may quote a misplaced argument.
+            raise click.UsageError(_presentable(error.format_message()), error.ctx) from error
+        except (AnabranchError, OSError, click.ClickException) as error:
+            raise click.ClickException(_presentable(str(error))) from error
+
+
+def _presentable(message: str) -> str:
+    return safe(without_passwords(message), keep="\n")
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

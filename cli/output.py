@@ -1,12 +1,14 @@
 """Printing. Whatever came from a user or a peer stays text: never markup, never an escape code."""
 
 import json
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ..node.entity import Entity
 from ..proto.tagged_json import to_json
 from ..proto.values import Value
 
@@ -20,6 +22,7 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 _BIDI_CONTROLS = [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]
 _UNSAFE = [*range(0x20), *range(0x7F, 0xA0), 0x2028, 0x2029, *_BIDI_CONTROLS]
 _ESCAPES = {code: json.dumps(chr(code))[1:-1] for code in _UNSAFE} | {0x7F: "\\u007f"}
+_PASSWORD = re.compile(r"(://[^/:\s]*:)\S*(?=@)|(password=)[^&\s]*")
 
 
 def safe(text: str, keep: str = "") -> str:
@@ -28,9 +31,36 @@ def safe(text: str, keep: str = "") -> str:
     return text.translate(escapes).encode(errors="backslashreplace").decode()
 
 
+def without_passwords(text: str) -> str:
+    """`text` with stars for the password of each URL in it."""
+    return _PASSWORD.sub(r"\1\2***", text)
+
+
+def counted(number: int, singular: str, plural: str = "") -> str:
+    """Such as "1 event" and "2,000 events"."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
+
+
+def print_line(text: str, *, stderr: bool = False) -> None:
+    """One flushed line, with escapes for whatever the stream's encoding lacks."""
+    encoding = (sys.stderr if stderr else sys.stdout).encoding or "utf-8"
+    click.echo(safe(text).encode(encoding, "backslashreplace").decode(encoding), err=stderr)
+
+
 def print_json(data: Any) -> None:
     """One line of UTF-8, whatever the locale is."""
     click.echo(safe(json.dumps(data, ensure_ascii=False, allow_nan=False)).encode())
+
+
+def entity_json(entity: Entity) -> dict[str, Any]:
+    """The one JSON shape in which every command prints an entity."""
+    return {
+        "collection": entity.collection,
+        "id": entity.id,
+        "fields": {field: to_json(value) for field, value in entity.items()},
+        "head": [tip.hex() for tip in entity.head],
+        "revision": entity.revision,
+    }
 
 
 def show(value: Value) -> str:

@@ -1,0 +1,103 @@
+"""`status`: what a database holds, and what its peers and mirrors have yet to get.
+
+A link's note may come from a process that has since died, so it is only ever shown as the past.
+What is pending is counted now, from the log and the watermark.
+"""
+
+from datetime import UTC, datetime
+from typing import Any, Final
+
+import click
+
+from ..node.storage.storage import Watermark
+from ..node.sync.link import WATERMARK_PREFIX, LinkNote
+from ..proto.fingerprint import total
+from ..proto.packing import unpack_trusted
+from .database import db_argument, open_node
+from .output import counted, json_option, print_json, print_line
+
+_MIRROR_PREFIX: Final = "mirror "
+_UNITS: Final = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
+
+
+@click.command("status")
+@db_argument
+@json_option
+def status_command(db: str, as_json: bool) -> None:
+    """Show what peers and mirrors have yet to get.
+
+    Prints the size and digest of DB, each peer that it has dialled with the last thing that the
+    link reported, and each mirror. It contacts nobody.
+    """
+    with open_node(db) as node:
+        storage = node._core.replica.storage
+        marks = sorted(storage.watermarks().items())
+        end = storage.log_end()
+        summary = total(storage.fingerprints(""))
+    peers = [_peer(url, mark, end) for url, mark in _named(WATERMARK_PREFIX, marks)]
+    mirrors: list[dict[str, Any]] = [
+        {"path": path, "pending": max(end - mark.position, 0)}
+        for path, mark in _named(_MIRROR_PREFIX, marks)
+    ]
+    size = {"entities": summary.entities, "events": end, "digest": summary.digest().hex()}
+    if as_json:
+        print_json({**size, "peers": peers, "mirrors": mirrors})
+        return
+    print_line(f"entities  {summary.entities:,} (with deleted ones)")
+    print_line(f"events    {end:,}")
+    print_line(f"digest    {size['digest']}")
+    for peer in peers:
+        _print_section(f"peer {peer['url']}", _peer_rows(peer))
+    for mirror in mirrors:
+        _print_section(
+            f"mirror {mirror['path']}", {"not yet mirrored": _at_most(mirror["pending"])}
+        )
+
+
+def _named(prefix: str, marks: list[tuple[str, Watermark]]) -> list[tuple[str, Watermark]]:
+    return [(name.removeprefix(prefix), mark) for name, mark in marks if name.startswith(prefix)]
+
+
+def _peer(url: str, mark: Watermark, end: int) -> dict[str, Any]:
+    # A later release may add to the end of the note.
+    note = LinkNote(*unpack_trusted(mark.note)[: len(LinkNote._fields)])
+    return {
+        "url": url,
+        "last_state": note.state,
+        "last_seen": datetime.fromtimestamp(note.time, UTC).isoformat(),
+        "last_error": note.last_error,
+        "pending": max(end - mark.position, 0),
+        "incoming": note.incoming,
+        "refusals": note.refusals,
+    }
+
+
+def _peer_rows(peer: dict[str, Any]) -> dict[str, str | None]:
+    seen = datetime.fromisoformat(peer["last_seen"])
+    return {
+        "last report": f"was {peer['last_state']} {_ago(seen)} ({seen:%Y-%m-%d %H:%M:%S} UTC)",
+        "not yet stored": _at_most(peer["pending"]),
+        "still to arrive": peer["incoming"] and f"about {counted(peer['incoming'], 'event')}",
+        "refused": peer["refusals"] and counted(peer["refusals"], "transaction"),
+        "last error": peer["last_error"],
+    }
+
+
+def _print_section(title: str, rows: dict[str, str | None]) -> None:
+    print_line("")
+    print_line(title)
+    for label, text in rows.items():
+        if text:
+            print_line(f"  {label:16}  {text}")
+
+
+def _at_most(events: int) -> str:
+    return f"up to {counted(events, 'event')}" if events else "nothing"
+
+
+def _ago(moment: datetime) -> str:
+    seconds = int((datetime.now(UTC) - moment).total_seconds())
+    for unit, length in _UNITS:
+        if seconds >= length:
+            return f"{counted(seconds // length, unit)} ago"
+    return "a moment ago"
