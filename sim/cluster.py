@@ -1,0 +1,336 @@
+"""`Cluster`: real nodes on a virtual clock and network, for scripts and for whole simulations.
+
+Nothing moves between calls of `run` and `settle`, and all chance comes from the seed, so the same
+script always has the same outcome. Every write and every frame is audited as it happens.
+"""
+
+import math
+import os
+import tempfile
+from collections.abc import Callable, Collection, Iterable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import count, product
+from random import Random
+from typing import Final, Literal, Self, TypeAlias
+
+from ..backends import PropertyBackend
+from ..node.node import Node
+from ..node.states import DEFAULT_CACHE_BYTES
+from ..proto.errors import ClosedError, NotFoundError, ValidationError
+from ..proto.event import Event
+from .clock import VirtualClock
+from .disk import Disk, MemoryDisk, SqliteDisk
+from .errors import InvariantError
+from .invariants import check_group
+from .ledger import Ledger
+from .machine import Machine, World
+from .network import HEARTBEAT, Network
+from .topology import Name, Topology, lay_out
+from .trace import Span, Trace
+
+StorageKind: TypeAlias = Literal["memory", "sqlite", "mixed"]
+
+STORAGES: Final = ("memory", "sqlite", "mixed")
+_QUIET_SECONDS: Final = 3 * HEARTBEAT + 1
+"""Longer than a session takes to give up on a dead connection, and than any wait to dial again."""
+_PATIENCE_SECONDS: Final = 120
+_RAM_DISK: Final = "/dev/shm"
+
+
+@dataclass(frozen=True, slots=True)
+class Backup:
+    """A copy of one node's database, for `Cluster.restore`. It lasts as long as its cluster."""
+
+    time: float
+    _disk: Disk = field(repr=False)
+    _held: frozenset[bytes] = field(repr=False)
+    _cluster: "Cluster" = field(repr=False)
+
+
+class Cluster:
+    """Nodes that sync over simulated links. `cluster[name]` is a running `Node`."""
+
+    def __init__(
+        self,
+        nodes: int = 3,
+        *,
+        topology: Topology = "mesh",
+        seed: int = 0,
+        storage: StorageKind = "memory",
+        delay: tuple[float, float] = (0.001, 0.05),
+        backends: Iterable[type[PropertyBackend]] = (),
+        cache_bytes: int = DEFAULT_CACHE_BYTES,
+        on_start: Callable[[Name, Node], object] | None = None,
+    ) -> None:
+        """Start the nodes, which are named 0, 1, 2... or as the nodes of a `topology` graph are.
+
+        `delay` is the least and the most seconds that a frame takes. `on_start` is called with
+        each node whenever it starts, before it syncs: the place for validators and live queries.
+        """
+        if storage not in STORAGES:
+            raise ValidationError(f"unknown storage {storage!r}; choose from {', '.join(STORAGES)}")
+        if not 0 < delay[0] <= delay[1] <= HEARTBEAT / 2:
+            raise ValidationError(f"a delay is (least, most), above 0 and up to {HEARTBEAT / 2} s")
+        names, links = lay_out(topology, nodes, Random(f"{seed}/topology"))
+        self._world = world = World(seed, VirtualClock(), Ledger(names), Trace(names))
+        self._on_start = on_start
+        self._cleanup = ExitStack()
+        self._closed = False
+        self._directory: str | None = None
+        self._files = count()
+        self._partitions: list[tuple[Span, list[tuple[Name, Name]]]] = []
+        self._machines: dict[Name, Machine] = {}
+        backends = tuple(backends)
+        for name in names:
+            mixed = storage == "mixed" and world.random("storage", name).random() < 0.5
+            on_file = mixed or storage == "sqlite"
+            disk = SqliteDisk(self._new_path) if on_file else MemoryDisk(backends)
+            options = {"backends": backends, "cache_bytes": cache_bytes}
+            self._machines[name] = Machine(world, name, disk, options)
+        self._network = Network(world, self._machines, links, delay)
+        try:
+            for machine in self._machines.values():
+                self._start(machine)
+        except BaseException:
+            self.close()
+            raise
+
+    def __getitem__(self, name: Name) -> Node:
+        """The node as it runs now. A restart makes a new one."""
+        node = self._machine(name).node
+        if node is None:
+            raise ClosedError(f"node {name} is down; restart it first")
+        return node
+
+    @property
+    def names(self) -> tuple[Name, ...]:
+        return self._world.trace.names
+
+    @property
+    def running(self) -> dict[Name, Node]:
+        """The nodes that are up, by name."""
+        return {name: m.node for name, m in self._machines.items() if m.node is not None}
+
+    @property
+    def links(self) -> tuple[tuple[Name, Name], ...]:
+        """The pairs of nodes that sync with each other. The first of each dials."""
+        return self._network.links
+
+    @property
+    def now(self) -> float:
+        """Virtual seconds since the cluster was made."""
+        return self._world.clock.now
+
+    @property
+    def events(self) -> list[Event]:
+        """Every event that any node has committed, oldest first."""
+        return [event for commit in self._world.commits for event in commit]
+
+    def seen(self, name: Name, collection: str, id: str) -> frozenset[bytes]:
+        """The ids of the entity's events that are on the node's disk."""
+        holding = self._world.ledger.holdings[self._machine(name).name]
+        return holding.by_key.get((collection, id), frozenset())
+
+    def run(self, seconds: float) -> None:
+        """Let virtual time pass. Raises `InvariantError` as soon as an invariant breaks."""
+        self.check()
+        self._world.clock.run_until(self.now + _duration(seconds), self._world.raise_failure)
+
+    def check(self) -> None:
+        """Raise `InvariantError` if any write or frame so far has broken an invariant."""
+        self._check_open()
+        self._world.raise_failure()
+
+    def settle(self) -> None:
+        """Run until only heartbeats are sent; then nodes that can reach each other must agree.
+
+        It heals nothing, and raises `InvariantError` if the network does not fall silent.
+        """
+        network = self._network
+        quiet = _QUIET_SECONDS + 2 * network.delay[1]
+        patience = _PATIENCE_SECONDS + 10 * len(self.names) * network.delay[1]
+        start = self.now
+        network.note()
+        while (remaining := network.last_noise + quiet - self.now) > 1e-6:
+            if network.last_noise - start > patience:
+                failing = [name for name, m in self._machines.items() if m.failing_writes]
+                hint = f"; the disk of node {failing[0]} still fails" if failing else ""
+                raise InvariantError("silence", f"nodes still talk after {patience:.0f} s{hint}")
+            self.run(remaining)
+        for group in self._groups():
+            check_group(self._world, group)
+
+    def partition(
+        self,
+        side: Collection[Name],
+        others: Collection[Name] | None = None,
+        *,
+        one_way: bool = False,
+        seconds: float | None = None,
+    ) -> None:
+        """Cut `side` off from `others`, or from all the rest, for `seconds` or until `heal`.
+
+        With `one_way`, only what `side` sends is held up.
+        """
+        near = self._ordered(side)
+        far = self._ordered(set(self.names).difference(near) if others is None else others)
+        if not set(near).isdisjoint(far):
+            raise ValidationError("a node cannot be on both sides of a partition")
+        directions = [*product(near, far), *([] if one_way else product(far, near))]
+        span = Span("one-way partition" if one_way else "partition", near, far, self.now)
+        if seconds is not None:
+            self._world.clock.after(_duration(seconds), partial(self._rejoin, span, directions))
+        self._partitions.append((span, directions))
+        self._world.trace.spans.append(span)
+        self._world.trace.counts["partition"] += 1
+        self._network.block(directions)
+
+    def disconnect(self, name: Name, peer: Name, *, silently: bool = False) -> None:
+        """Break the connection between two nodes, which then dial again.
+
+        `name` notices at once, and `peer` only by its heartbeat, so its end lingers. With
+        `silently` nobody is told: from now on the connection swallows what `name` sends.
+        """
+        target = self._machine(peer)
+        for end in self._network.ends[self._machine(name).name].copy():
+            if end.other.machine is target:
+                end.swallowed = True
+                if not silently:
+                    end.close()
+        kind = "black hole" if silently else "disconnect"
+        self._world.mark(name, kind, f"{kind}: the connection to node {peer}")
+
+    def crash(self, name: Name, *, silently: bool = False, seconds: float | None = None) -> None:
+        """Kill a node, for `seconds` or until `restart`. With `silently`, no peer is told."""
+        machine = self._machine(name)
+        if machine.node is not None:
+            if seconds is not None:
+                self._world.clock.after(_duration(seconds), partial(self.restart, name))
+            self._world.mark(name, "crash", "crashed")
+            self._stop(machine, silently)
+
+    def restart(self, name: Name) -> None:
+        """Start a node from its disk, unless it is running."""
+        machine = self._machine(name)
+        if machine.node is None:
+            self._start(machine)
+
+    def backup(self, name: Name) -> Backup:
+        """Copy a node's database, whether or not the node is running."""
+        backup = self._copy(name)
+        self._world.mark(name, "backup", "backed up")
+        return backup
+
+    def restore(self, name: Name, backup: Backup) -> None:
+        """Restart a node from a backup. What only its own disk held is lost, and is not missed."""
+        if not isinstance(backup, Backup) or backup._cluster is not self:
+            raise ValidationError("restore takes what backup() of the same cluster returned")
+        self._replace(name, backup, "restore", f"restored from the backup of {backup.time:.2f} s")
+
+    def clone(self, source: Name, target: Name) -> None:
+        """Restart `target` from a copy of the database of `source`."""
+        self._replace(target, self._copy(source), "clone", f"became a clone of node {source}")
+
+    def fail_writes(self, name: Name, count: int = 1) -> None:
+        """Make the node's next `count` writes to storage raise `StorageError`."""
+        if type(count) is not int or count < 0:
+            raise ValidationError(f"the count of failing writes cannot be {count!r}")
+        self._machine(name).failing_writes = count
+
+    def skew_clock(self, name: Name, seconds: float) -> None:
+        """Set the node's wall clock ahead of the true time, or behind it."""
+        self._machine(name).skew = math.copysign(_duration(abs(seconds)), seconds)
+        self._world.mark(name, "skew", f"its clock is off by {seconds:+.0f} s")
+
+    def heal(self) -> None:
+        """End every partition, mend every disk, and restart every node that is down."""
+        self._check_open()
+        for partition in self._partitions:
+            self._rejoin(*partition)
+        self._partitions.clear()
+        for name, machine in self._machines.items():
+            machine.failing_writes = 0
+            self.restart(name)
+
+    def close(self) -> None:
+        """Close every node and remove the files. It may be called again."""
+        self._closed = True
+        with self._cleanup:
+            for machine in self._machines.values():
+                self._cleanup.callback(machine.stop)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ClosedError("the cluster is closed")
+
+    def _machine(self, name: Name) -> Machine:
+        self._check_open()
+        if name not in self._machines:
+            raise NotFoundError(f"there is no node {name!r}; the names are {self.names!r:.200}")
+        return self._machines[name]
+
+    def _ordered(self, names: Collection[Name]) -> tuple[Name, ...]:
+        if isinstance(names, str) or not isinstance(names, Collection):
+            raise ValidationError(f"a side of a partition is a list of names, such as [{names!r}]")
+        chosen = {self._machine(name).name for name in names}
+        return tuple(name for name in self.names if name in chosen)
+
+    def _new_path(self) -> str:
+        if self._directory is None:
+            parent = _RAM_DISK if os.access(_RAM_DISK, os.W_OK) else None
+            directory = tempfile.TemporaryDirectory(prefix="anabranch-sim-", dir=parent)
+            self._directory = self._cleanup.enter_context(directory)
+        return os.path.join(self._directory, f"{next(self._files)}.db")
+
+    def _start(self, machine: Machine) -> None:
+        machine.start()
+        self._network.note()
+        if self._on_start:
+            self._on_start(machine.name, self[machine.name])
+
+    def _stop(self, machine: Machine, silently: bool) -> None:
+        for end in self._network.ends[machine.name].copy():
+            end.swallowed |= silently
+            end.lose_tail()
+            end.close()
+        machine.stop()
+
+    def _copy(self, name: Name) -> Backup:
+        disk = self._machine(name).disk.copy()
+        return Backup(self.now, disk, frozenset(self._world.ledger.holdings[name].ids), self)
+
+    def _replace(self, name: Name, backup: Backup, kind: str, text: str) -> None:
+        machine = self._machine(name)
+        self._world.mark(name, kind, text)
+        self._stop(machine, silently=False)
+        machine.swap_disk(backup._disk.copy(), backup._held)
+        self._start(machine)
+
+    def _rejoin(self, span: Span, directions: list[tuple[Name, Name]]) -> None:
+        if span.end is None:
+            span.end = self.now
+            self._network.unblock(directions)
+
+    def _groups(self) -> list[list[Machine]]:
+        import networkx as nx
+
+        graph: nx.Graph[Name] = nx.empty_graph(self.running)
+        graph.add_edges_from(link for link in self.links if self._network.can_connect(*link))
+        return [
+            [self._machines[name] for name in self._ordered(names)]
+            for names in nx.connected_components(graph)
+        ]
+
+
+def _duration(seconds: float) -> float:
+    if not isinstance(seconds, int | float) or not 0 <= seconds < math.inf:
+        raise ValidationError(f"expected a finite number of seconds from 0 up, not {seconds!r}")
+    return seconds

@@ -1,0 +1,124 @@
+"""A simulated machine's database: real storage that outlives its node, can be copied, and fails.
+
+A crash never closes an SQLite file politely. The files are copied as they lie, so the next node
+recovers from the write-ahead log as it would after `kill -9`.
+"""
+
+import os
+import shutil
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from typing import Any, Final, Protocol, cast
+
+from ..backends import PropertyBackend
+from ..node.node import Node
+from ..node.storage.memory import MemoryStorage
+from ..node.storage.sqlite import SqliteStorage
+from ..node.storage.storage import Storage, Stored
+from ..proto.errors import ClosedError, StorageError
+
+_FILES: Final = ("", "-wal")
+
+
+class InjectedError(StorageError):
+    """A write that the simulation made fail."""
+
+
+class Disk(Protocol):
+    def open(self) -> Storage: ...
+
+    def crash(self) -> None:
+        """Keep what has been written, and release the rest."""
+
+    def copy(self) -> "Disk": ...
+
+
+def read_log(storage: Storage, after: int = 0) -> list[Stored]:
+    return storage.log(after, storage.log_end(), 2**62)
+
+
+class MemoryDisk:
+    """Memory has no file to copy, so a copy replays the log when it is first opened."""
+
+    def __init__(self, backends: Iterable[type[PropertyBackend]], log: Iterable[bytes] = ()):
+        self._backends = tuple(backends)
+        self._log = tuple(log)
+        self._storage: Storage | None = None
+
+    def open(self) -> Storage:
+        if self._storage is None:
+            self._storage = MemoryStorage()
+            if self._log:
+                with Node(Drive(self._storage).storage, backends=self._backends) as node:
+                    node.apply(self._log)
+        return self._storage
+
+    def crash(self) -> None:
+        """Every write went straight to the tables."""
+
+    def copy(self) -> "MemoryDisk":
+        if self._storage is None:
+            return MemoryDisk(self._backends, self._log)
+        return MemoryDisk(self._backends, [stored.data for stored in read_log(self._storage)])
+
+
+class SqliteDisk:
+    def __init__(self, new_path: Callable[[], str]) -> None:
+        self._new_path = new_path
+        self._path = new_path()
+        self._storage: Storage | None = None
+
+    def open(self) -> Storage:
+        self._storage = SqliteStorage(self._path, durable=False)
+        return self._storage
+
+    def crash(self) -> None:
+        if self._storage is not None:
+            storage, self._storage = self._storage, None
+            old, self._path = self._path, self.copy()._path
+            storage.close()
+            os.remove(old)
+
+    def copy(self) -> "SqliteDisk":
+        copy = SqliteDisk(self._new_path)
+        for suffix in _FILES:
+            with suppress(FileNotFoundError):
+                shutil.copyfile(self._path + suffix, copy._path + suffix)
+        return copy
+
+
+class Drive:
+    """One node's access to any storage. Closing it leaves the storage open."""
+
+    shared = False
+    """No other process writes, so the node starts no thread to watch for one."""
+
+    def __init__(
+        self,
+        storage: Storage,
+        before_write: Callable[[], object] = lambda: None,
+        after_write: Callable[[], object] = lambda: None,
+    ) -> None:
+        self._storage: Storage | None = storage
+        self._before_write = before_write
+        self._after_write = after_write
+
+    @property
+    def storage(self) -> Storage:
+        return cast(Storage, self)
+
+    def __getattr__(self, name: str) -> Any:
+        if self._storage is None:
+            raise ClosedError("the node has crashed; take the restarted one from the cluster")
+        return getattr(self._storage, name)
+
+    def write(self, *arguments: Any, **options: Any) -> bool:
+        write = self.__getattr__("write")
+        self._before_write()
+        written: bool = write(*arguments, **options)
+        if written:
+            self._after_write()
+        return written
+
+    def close(self) -> None:
+        self._storage = None

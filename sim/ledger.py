@@ -1,0 +1,94 @@
+"""What was committed, and which disk holds it. It shares no code with the engine.
+
+Events are opaque ids here. The ledger knows nothing of values, so it serves every workload.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
+
+Key: TypeAlias = tuple[str, str]
+Breach: TypeAlias = tuple[str, str]
+"""The name of an invariant, and what broke it."""
+
+
+class Entry(NamedTuple):
+    id: bytes
+    key: Key
+    parents: frozenset[bytes]
+    transaction: tuple[bytes, ...]
+    author: Hashable
+
+    def __str__(self) -> str:
+        return f"event {self.id.hex()[:8]} of {'/'.join(self.key)} (from node {self.author})"
+
+
+class Holding:
+    """The events on one disk."""
+
+    def __init__(self) -> None:
+        self.ids: set[bytes] = set()
+        self.by_key: dict[Key, frozenset[bytes]] = {}
+        self.tips: dict[Key, frozenset[bytes]] = {}
+
+
+class Ledger:
+    def __init__(self, names: Iterable[Hashable]) -> None:
+        self.entries: dict[bytes, Entry] = {}
+        self.holdings = {name: Holding() for name in names}
+        self._copies: Counter[bytes] = Counter()
+
+    @property
+    def surviving(self) -> int:
+        """How many events at least one disk holds. A fault destroyed every copy of the others."""
+        return len(self._copies)
+
+    def commit(
+        self, author: Hashable, events: Sequence[tuple[bytes, Key, Iterable[bytes]]]
+    ) -> None:
+        """One transaction: the id, entity and parents of each of its events."""
+        transaction = tuple(id for id, _, _ in events)
+        for id, key, parents in events:
+            # An entity's root is a parent that nobody commits.
+            known = frozenset(parent for parent in parents if parent in self.entries)
+            self.entries[id] = Entry(id, key, known, transaction, author)
+
+    def store(self, name: Hashable, ids: Sequence[bytes]) -> Iterator[Breach]:
+        """Account for one atomic write to a disk, after which a reader could look."""
+        holding = self.holdings[name]
+        for id in ids:
+            entry = self.entries.get(id)
+            if entry is None:
+                yield "invention", f"node {name} stored event {id.hex()[:8]}, which nobody wrote"
+            elif id in holding.ids:
+                yield "invention", f"node {name} stored {entry} twice"
+            else:
+                if not entry.parents <= holding.ids:
+                    yield "causality", f"node {name} stored {entry} before its parents"
+                self._add(holding, entry)
+        for id in ids:
+            entry = self.entries.get(id)
+            if entry and not holding.ids.issuperset(entry.transaction):
+                yield "atomicity", f"node {name} shows {entry} without the rest of its transaction"
+                return
+
+    def _add(self, holding: Holding, entry: Entry) -> None:
+        holding.ids.add(entry.id)
+        nothing: frozenset[bytes] = frozenset()
+        holding.by_key[entry.key] = holding.by_key.get(entry.key, nothing) | {entry.id}
+        holding.tips[entry.key] = holding.tips.get(entry.key, nothing) - entry.parents | {entry.id}
+        self._copies[entry.id] += 1
+
+    def replace(self, name: Hashable, ids: Iterable[bytes]) -> None:
+        """A fault put another disk, with these events, in the place of the node's own."""
+        self._copies -= Counter(self.holdings[name].ids)
+        holding = self.holdings[name] = Holding()
+        wanted = set(ids)
+        for entry in self.entries.values():
+            if entry.id in wanted:
+                self._add(holding, entry)
+
+    def first_of(self, ids: set[bytes]) -> str:
+        """The oldest of `ids`, in words."""
+        known = (str(entry) for entry in self.entries.values() if entry.id in ids)
+        return next(known, f"event {min(ids).hex()[:8]}")

@@ -1,0 +1,213 @@
+"""Connections that behave as sockets do, with a real `Session` at each end.
+
+Within a connection, frames arrive whole, once and in order, or the rest never arrives. A partition
+holds frames back, as retransmission would, so a connection survives one that is short enough. An
+end learns that the other is gone only from a close that reaches it, or from its own heartbeat.
+"""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterable, Mapping
+from random import Random
+from typing import Final
+
+from ..node.sync.pulse import DEFAULT_HEARTBEAT
+from ..node.sync.session import Session
+from ..proto.errors import SyncTimeoutError
+from ..proto.frames import to_frames
+from ..proto.messages import Ping, Pong, encode_message
+from .disk import InjectedError
+from .machine import Machine, World
+from .topology import Name
+
+HEARTBEAT: Final = DEFAULT_HEARTBEAT
+_REDIAL_SECONDS: Final = (0.1, 2.0)
+_SCHEDULING_SECONDS: Final = 0.004
+"""How late a poll may be, which lets several frames or commits pile up before it."""
+_HEARTBEATS: Final = {frame for m in (Ping(), Pong()) for frame in to_frames(encode_message(m))}
+
+
+class End:
+    """One end of a connection, and the frames that it has sent and that have not yet arrived."""
+
+    def __init__(self, network: "Network", machine: Machine, rng: Random, *, dials: bool) -> None:
+        assert machine.node is not None
+        self.machine = machine
+        self.other: End
+        self.dials = dials
+        self.open = True
+        self.swallowed = False
+        """Nothing that this end sends will arrive any more."""
+        self._network = network
+        self._world = network.world
+        self._rng = rng
+        self._holding = self._world.ledger.holdings[machine.name]
+        self._session = Session(
+            machine.node._core.replica, leads=not dials, now=self._world.clock.now, address="sim"
+        )
+        self._in_flight: deque[tuple[float, bytes | None]] = deque()
+        self._moving = False
+        self._next_poll = math.inf
+        self._audited = 0
+
+    def wake(self) -> None:
+        self._poll_at(self._world.clock.now + self._rng.random() * _SCHEDULING_SECONDS)
+
+    def _poll_at(self, time: float) -> None:
+        if time < self._next_poll:
+            self._next_poll = time
+            self._world.clock.at(time, self._poll)
+
+    def _poll(self) -> None:
+        now = self._world.clock.now
+        if not self.open or now < self._next_poll:
+            return
+        self._next_poll = math.inf
+        for frame in self._session.poll(now):
+            self._send(frame)
+        if self._session.error:
+            self._audit_error(self._session.error)
+            self.close()
+        else:
+            self._poll_at(max(self._session.deadline, math.nextafter(now, math.inf)))
+
+    def _send(self, frame: bytes | None) -> None:
+        """`None` is the end of the stream."""
+        self._network.note(frame)
+        if frame is not None:
+            counts = self._world.trace.counts
+            counts["frames"] += 1
+            counts["bytes"] += len(frame)
+        delay = self._rng.uniform(*self._network.delay)
+        self._in_flight.append((self._world.clock.now + delay, frame))
+        self.move()
+
+    def move(self) -> None:
+        if self._in_flight and not self._moving:
+            self._moving = True
+            self._world.clock.at(self._in_flight[0][0], self._arrive)
+
+    def _arrive(self) -> None:
+        self._moving = False
+        if self.swallowed or not self.other.open:
+            self._in_flight.clear()
+        elif self._in_flight and self._network.passes(self.machine.name, self.other.machine.name):
+            self.other._receive(self._in_flight.popleft()[1])
+            self.move()
+
+    def _receive(self, frame: bytes | None) -> None:
+        self._network.note(frame)
+        if frame is None:
+            self.close()
+            return
+        self._session.receive(frame, self._world.clock.now)
+        self._audit_acknowledgements()
+        self.wake()
+
+    def close(self) -> None:
+        if self.open:
+            self.open = False
+            self._send(None)
+            self._network.closed(self)
+
+    def lose_tail(self) -> None:
+        """Some of what was sent last never left the machine."""
+        for _ in range(self._rng.randint(0, len(self._in_flight))):
+            self._in_flight.pop()
+
+    def _audit_acknowledgements(self) -> None:
+        """Whatever this end believes the peer to have stored is on the peer's disk."""
+        name, peer = self.machine.name, self.other.machine.name
+        if self._session.refusals.count:
+            refusal = self._session.refusals.kept[0]
+            self._world.fail("protocol", f"between nodes {name} and {peer}: {refusal}")
+        position, log = self._session.acknowledged or 0, self.machine.log
+        while self._audited < len(log) and log[self._audited].position <= position:
+            id = log[self._audited].id
+            self._audited += 1
+            if id not in self.other._holding.ids:
+                event = self._world.ledger.first_of({id})
+                text = f"node {name} was told that node {peer} has stored {event}, which it has not"
+                self._world.fail("acknowledgement", text)
+
+    def _audit_error(self, error: Exception) -> None:
+        """Between honest nodes, only silence and a failed disk end a session."""
+        name, peer = self.machine.name, self.other.machine.name
+        if isinstance(error, SyncTimeoutError):
+            self._world.trace.counts["timeouts"] += 1
+        elif not any(isinstance(end._session.error, InjectedError) for end in (self, self.other)):
+            self._world.fail("protocol", f"node {name} lost its link to node {peer}: {error}")
+
+
+class Network:
+    """Keeps every link connected, as far as the faults allow."""
+
+    def __init__(
+        self,
+        world: World,
+        machines: Mapping[Name, Machine],
+        links: Iterable[tuple[Name, Name]],
+        delay: tuple[float, float],
+    ) -> None:
+        self.world = world
+        self.delay = delay
+        self.links = tuple(links)
+        self.last_noise = 0.0
+        """When something other than a heartbeat last happened."""
+        self.ends: dict[Name, list[End]] = {name: [] for name in machines}
+        """The open ends of each machine."""
+        self._machines = machines
+        self._blocked: Counter[tuple[Name, Name]] = Counter()
+        self._rngs = {link: world.random("link", *link) for link in self.links}
+        for name, machine in machines.items():
+            machine.on_growth = lambda name=name: self._wake(name)  # type: ignore[misc]
+        for link in self.links:
+            self._dial_after(0, link)
+
+    def note(self, frame: bytes | None = None) -> None:
+        if frame not in _HEARTBEATS:
+            self.last_noise = self.world.clock.now
+
+    def passes(self, source: Name, target: Name) -> bool:
+        return (source, target) not in self._blocked
+
+    def can_connect(self, a: Name, b: Name) -> bool:
+        are_up = self._machines[a].node is not None and self._machines[b].node is not None
+        return are_up and self.passes(a, b) and self.passes(b, a)
+
+    def block(self, directions: Iterable[tuple[Name, Name]]) -> None:
+        self.note()
+        self._blocked.update(directions)
+
+    def unblock(self, directions: Iterable[tuple[Name, Name]]) -> None:
+        self.note()
+        self._blocked -= Counter(directions)
+        for ends in self.ends.values():
+            for end in ends:
+                end.other.move()
+
+    def closed(self, end: End) -> None:
+        self.ends[end.machine.name].remove(end)
+        if end.dials:
+            link = (end.machine.name, end.other.machine.name)
+            self._dial_after(self._rngs[link].uniform(*_REDIAL_SECONDS), link)
+
+    def _wake(self, name: Name) -> None:
+        for end in self.ends[name]:
+            end.wake()
+
+    def _dial_after(self, seconds: float, link: tuple[Name, Name]) -> None:
+        self.world.clock.after(seconds, lambda: self._dial(link))
+
+    def _dial(self, link: tuple[Name, Name]) -> None:
+        rng = self._rngs[link]
+        if not self.can_connect(*link):
+            self._dial_after(rng.uniform(*_REDIAL_SECONDS), link)
+            return
+        self.world.trace.counts["connections"] += 1
+        near = End(self, self._machines[link[0]], rng, dials=True)
+        far = End(self, self._machines[link[1]], rng, dials=False)
+        near.other, far.other = far, near
+        for end in (near, far):
+            self.ends[end.machine.name].append(end)
+            end.wake()

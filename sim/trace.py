@@ -1,0 +1,47 @@
+"""What happened in a cluster and when, for statistics and for the report."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .topology import Name
+
+
+class Mark(NamedTuple):
+    time: float
+    node: Name
+    kind: str
+    text: str
+
+
+@dataclass(slots=True)
+class Span:
+    """A time for which `nodes` were down, or could not reach `others`."""
+
+    kind: str
+    nodes: tuple[Name, ...]
+    others: tuple[Name, ...]
+    start: float
+    end: float | None = None
+
+
+class Level(NamedTuple):
+    """How many events a node held after a change, out of all that any node held."""
+
+    time: float
+    node: Name
+    held: int
+    surviving: int
+
+
+@dataclass(slots=True)
+class Trace:
+    names: tuple[Name, ...]
+    marks: list[Mark] = field(default_factory=list)
+    spans: list[Span] = field(default_factory=list)
+    levels: list[Level] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+
+    def mark(self, time: float, node: Name, kind: str, text: str) -> None:
+        self.marks.append(Mark(time, node, kind, text))
+        self.counts[kind] += 1
