@@ -3,15 +3,18 @@
 import threading
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from operator import attrgetter
+from itertools import islice
+from operator import attrgetter, itemgetter
 from typing import Final
 
 from ...proto.errors import ClosedError
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, difference, total
 from ...proto.ids import EMPTY_CLOCK, EventId, Key
+from .indexes import audit
+from .memory_index import MemoryIndex
 from .rows import (
     BUCKET_DIGITS,
     bucket_of,
@@ -20,9 +23,22 @@ from .rows import (
     until_bytes,
     with_ordinals,
 )
-from .storage import UNNUMBERED, Head, Reader, Record, Stored, Watermark, Write
+from .storage import (
+    UNNUMBERED,
+    Head,
+    Index,
+    Loader,
+    Reader,
+    Record,
+    Sieve,
+    Stored,
+    Watermark,
+    Write,
+)
 
 _ordinal: Final = attrgetter("ordinal")
+_FIRST_PAGE: Final = 32
+_LARGEST_PAGE: Final = 8192
 
 
 class _Tables:
@@ -39,6 +55,14 @@ class _Tables:
         self.buckets: defaultdict[int, dict[EventId, Head]] = defaultdict(dict)
         self.totals: defaultdict[int, Fingerprint] = defaultdict(Fingerprint)
         self.uncounted: set[Key] = set()
+        self.indexes: dict[str, dict[Index, MemoryIndex]] = {}
+        """By collection. It is replaced and never changed, so a snapshot can keep its own."""
+        self.by_id: dict[str, MemoryIndex] = {}
+        """Made when a collection is first walked by id."""
+
+    def build(self, index: Index) -> MemoryIndex:
+        keys = self.collections.get(index.collection, ())
+        return MemoryIndex(index, map(self.records.__getitem__, keys))
 
     def count_heads(self) -> None:
         """Bring buckets and totals up to date. A node that never syncs never pays for them."""
@@ -59,6 +83,7 @@ class MemoryReader:
     def __init__(self, tables: _Tables) -> None:
         self._open_tables = tables
         self.overridden: dict[Key, Record] = {}
+        self._indexes = tables.indexes
 
     @property
     def _tables(self) -> _Tables:
@@ -78,6 +103,52 @@ class MemoryReader:
     def scan(self, collection: str) -> Iterator[Record]:
         records = self.records(self._tables.collections.get(collection, ()))
         return (records[key] for key in sorted(records) if records[key].exists)
+
+    def indexes(self) -> list[Index]:
+        with self._tables.lock:
+            return sorted(index for group in self._indexes.values() for index in group)
+
+    def walk(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        size = _FIRST_PAGE
+        while low < high:
+            page, low, high = self._page(index, low, high, reverse, size)
+            for entry, record in page:
+                if record.fields is None or sieve.accepts(record.key[1], record.fields):
+                    yield entry, record
+            size = min(4 * size, max(_LARGEST_PAGE, len(self.overridden)))
+
+    def _page(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, size: int
+    ) -> tuple[list[tuple[bytes, Record]], bytes, bytes]:
+        """The first entries of a walk, and the bounds of the rest."""
+        tables = self._tables
+        with tables.lock:
+            if index.paths:
+                kept = self._indexes.get(index.collection, {}).get(index)
+            else:
+                kept = tables.by_id.get(index.collection)
+                if kept is None and index.collection in tables.collections:
+                    kept = tables.by_id[index.collection] = tables.build(index)
+            if kept is None:
+                return [], high, high
+            entries = list(islice(kept.entries.between(low, high, reverse), size))
+            keys = zip(entries, map(kept.owners.__getitem__, entries), strict=True)
+            page = [(e, tables.records[key]) for e, key in keys if key not in self.overridden]
+            older = list(self.overridden.values())
+        if len(entries) < size:
+            rest = high, high
+        elif reverse:
+            rest, low = (low, entries[-1]), entries[-1]
+        else:
+            rest, high = (entries[-1] + b"\0", high), entries[-1] + b"\0"
+        for record in older:
+            entry = record.key[0] == index.collection and kept.entry_of(record)
+            if entry and low <= entry < high:
+                page.append((entry, record))
+        page.sort(key=itemgetter(0), reverse=reverse)
+        return page, *rest
 
     def collections(self) -> list[str]:
         with self._tables.lock:
@@ -151,6 +222,11 @@ class MemoryStorage(MemoryReader):
                     tables.collections[key[0]].append(key)
                 tables.records[key] = write.after
                 tables.uncounted.add(key)
+                if key[0] in tables.by_id and (write.before.life ^ write.after.life) & 1:
+                    tables.by_id[key[0]].put(write.after)
+                if key[0] in tables.indexes:
+                    for kept in tables.indexes[key[0]].values():
+                        kept.put(write.after)
                 if write.dropped:
                     self._drop(key, write.dropped)
             for key, ordinal, event in with_ordinals(writes, log):
@@ -181,8 +257,8 @@ class MemoryStorage(MemoryReader):
     @contextmanager
     def snapshot(self) -> Iterator[Reader]:
         tables = self._tables
-        snapshot = MemoryReader(tables)
         with tables.lock:
+            snapshot = MemoryReader(tables)
             self._snapshots.append(snapshot)
         try:
             yield snapshot
@@ -213,8 +289,34 @@ class MemoryStorage(MemoryReader):
             if lower or watermark.position >= self._watermarks.get(name, watermark).position:
                 self._watermarks[name] = watermark
 
-    def verify(self) -> list[str]:
-        return []
+    def create_index(self, index: Index, load: Loader) -> None:
+        tables = self._tables
+        with self._turn:  # It keeps writers out, and lets readers carry on.
+            group = tables.indexes.get(index.collection, {})
+            if index not in group:
+                self._declare(index.collection, group | {index: tables.build(index)})
+
+    def drop_index(self, index: Index) -> bool:
+        with self._turn:
+            group = self._tables.indexes.get(index.collection, {})
+            self._declare(index.collection, {i: kept for i, kept in group.items() if i != index})
+            return index in group
+
+    def _declare(self, collection: str, group: dict[Index, MemoryIndex]) -> None:
+        tables = self._tables
+        with tables.lock:
+            self._indexes = tables.indexes = tables.indexes | {collection: group}
+
+    def verify(self, load: Loader | None = None) -> list[str]:
+        tables = self._tables
+        problems: list[str] = []
+        with self._turn:
+            for collection, group in tables.indexes.items():
+                records = self.records(tables.collections.get(collection, ())).values()
+                for index, kept in group.items():
+                    entries = {kept.owners[entry]: entry for entry in kept.entries}
+                    problems += audit(self, index, [(entries.get(r.key), r) for r in records], load)
+        return problems
 
     def close(self) -> None:
         with self._turn:

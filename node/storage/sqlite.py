@@ -16,10 +16,11 @@ import apsw
 from ...proto.errors import AnabranchError, ClosedError, StorageError
 from ...proto.event import Event
 from ...proto.ids import Key
+from . import sqlite_indexes
 from .rows import bucket_changes, serialise, slot_of, until_bytes, with_ordinals
 from .sqlite_file import open_reader, open_writer
 from .sqlite_reader import EVENTS, SqliteReader
-from .storage import Reader, Record, Stored, Watermark, Write
+from .storage import Index, Loader, Reader, Record, Stored, Watermark, Write
 
 _POLL_SECONDS: Final = 0.02
 _IDLE_READERS: Final = 4
@@ -200,6 +201,7 @@ class SqliteStorage(SqliteReader):
                 if number is None:
                     return False
                 numbers[write.after.key] = number
+            sqlite_indexes.keep_up(cursor, writes, numbers)
             cursor.executemany(
                 "INSERT INTO events (entity, ordinal, id, data) VALUES (?, ?, ?, ?)",
                 [(numbers[key], at, e.id, e.data) for key, at, e in with_ordinals(writes, log)],
@@ -278,8 +280,24 @@ class SqliteStorage(SqliteReader):
             )
             self._writer.execute("COMMIT")
 
-    def verify(self) -> list[str]:
-        return [text for (text,) in self._stream("PRAGMA integrity_check", ()) if text != "ok"]
+    def create_index(self, index: Index, load: Loader) -> None:
+        if index not in self.indexes():  # Declaring it again at every start takes no lock.
+            with self.hold():
+                sqlite_indexes.create(self._writer, self, index, load)
+                self._writer.execute("COMMIT")
+
+    def drop_index(self, index: Index) -> bool:
+        with self.hold():
+            dropped = sqlite_indexes.drop(self._writer, index)
+            self._writer.execute("COMMIT")
+        return dropped
+
+    def verify(self, load: Loader | None = None) -> list[str]:
+        problems = [text for (text,) in self._stream("PRAGMA integrity_check", ()) if text != "ok"]
+        with self._reader() as connection:
+            connection.execute("BEGIN")
+            with closing(_Snapshot(self.path, connection)) as snapshot:
+                return problems or sqlite_indexes.verify(connection, snapshot, load)
 
     def close(self) -> None:
         with self._lock:

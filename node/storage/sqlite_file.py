@@ -57,6 +57,21 @@ CREATE TABLE fingerprints (
     d INTEGER NOT NULL
 ) STRICT;
 
+CREATE TABLE indexes (
+    number INTEGER PRIMARY KEY,
+    collection TEXT NOT NULL,
+    paths BLOB NOT NULL,
+    UNIQUE (collection, paths)
+) STRICT;
+
+CREATE TABLE entries (
+    index_number INTEGER NOT NULL,
+    entity INTEGER NOT NULL,
+    entry BLOB NOT NULL,
+    PRIMARY KEY (index_number, entity)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX entries_in_order ON entries (index_number, entry);
+
 CREATE TABLE watermarks (
     name TEXT PRIMARY KEY,
     position INTEGER NOT NULL,

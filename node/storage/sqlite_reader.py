@@ -2,18 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Generator, Iterator, Sequence
+from contextlib import closing
 from typing import Any, Final, NamedTuple
 
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import Clock, EventId, Key
+from ...proto.ordering import least_string, value_key
 from ...proto.packing import unpack_trusted
+from .indexes import pack_paths, unpack_paths
 from .rows import BUCKET_DIGITS, prefix_range, totals_by_digit
-from .storage import UNNUMBERED, Head, Record, Stored
+from .storage import UNNUMBERED, Head, Index, Record, Sieve, Stored
 
-RECORDS: Final = (
-    "SELECT collection, id, root, head, generation, life, length, revision, commits, partial,"
-    " fields, state, number, credit FROM entities"
+COLUMNS: Final = (
+    "collection, id, root, head, generation, life, length, revision, commits, partial,"
+    " fields, state, number, credit"
 )
+RECORDS: Final = f"SELECT {COLUMNS} FROM entities"
+INDEXES: Final = "SELECT number, collection, paths FROM indexes"
+INDEX_NUMBER: Final = "(SELECT number FROM indexes WHERE collection = ? AND paths = ?)"
 EVENTS: Final = "SELECT position, ordinal, id, data FROM events"
 _BY_KEY: Final = "WHERE collection = ? AND id = ?"
 _RECORD: Final = f"{RECORDS} {_BY_KEY}"
@@ -27,9 +33,8 @@ class Row(NamedTuple):
     credit: int
 
 
-def record_of(row: Sequence[Any]) -> Record:
-    """A record from the columns of `RECORDS`."""
-    fields = row[10]
+def record_of(row: Sequence[Any], fields: Any = None) -> Record:
+    """A record from `COLUMNS`, and from their `fields` if those are unpacked already."""
     return Record(
         (row[0], row[1]),
         row[2],
@@ -40,7 +45,7 @@ def record_of(row: Sequence[Any]) -> Record:
         row[7],
         row[8],
         row[9] != 0,
-        fields and unpack_trusted(fields),
+        fields or (row[10] and unpack_trusted(row[10])),
         row[11],
         Row(row[12], row[13]),
     )
@@ -66,6 +71,33 @@ class SqliteReader(ABC):
     def scan(self, collection: str) -> Iterator[Record]:
         sql = f"{RECORDS} WHERE collection = ? AND life % 2 = 1 ORDER BY id"
         return map(record_of, self._stream(sql, (collection,)))
+
+    def indexes(self) -> list[Index]:
+        rows = self._fetch(INDEXES, ())
+        return sorted(Index(collection, unpack_paths(paths)) for _, collection, paths in rows)
+
+    def walk(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        bindings: list[Any]
+        if index.paths:
+            sql = (
+                f"SELECT {COLUMNS}, entry FROM entries CROSS JOIN entities ON number = entity"
+                f" WHERE index_number = {INDEX_NUMBER} AND entry >= ? AND entry < ?"
+            )
+            bindings = [index.collection, pack_paths(index), low, high]
+        else:
+            sql = f"{RECORDS} WHERE collection = ? AND life % 2 = 1 AND id >= ? AND id < ?"
+            # A blob sorts above all text.
+            bounds = [b"" if id is None else id for id in map(least_string, (low, high))]
+            bindings = [index.collection, *bounds]
+        sql += " AND coalesce(instr(fields, ?), 1)" * len(sieve.needles)
+        sql += f" ORDER BY {'entry' if index.paths else 'id'} {'DESC' if reverse else 'ASC'}"
+        with closing(self._stream(sql, [*bindings, *sieve.needles])) as rows:
+            for row in rows:
+                fields = row[10] and unpack_trusted(row[10])
+                if fields is None or sieve.accepts(row[1], fields):
+                    yield row[14] if index.paths else value_key(row[1]), record_of(row, fields)
 
     def collections(self) -> list[str]:
         sql = "SELECT collection FROM entities WHERE collection > ? AND life % 2 = 1"

@@ -4,13 +4,14 @@ Storage holds a record per entity and one log of events. The log's order is caus
 transaction are adjacent in it, and an event is stored only together with a head that covers it.
 """
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Final, NamedTuple, Protocol
+from typing import Any, Final, NamedTuple, Protocol, TypeAlias
 
 from ...proto.event import Event, root_id
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import EMPTY_CLOCK, Clock, EventId, Key
+from ...proto.query import Path
 from ...proto.values import Value
 
 UNNUMBERED: Final = 2**62
@@ -101,6 +102,27 @@ class Watermark(NamedTuple):
     """Whatever else the consumer wants to find again after a restart."""
 
 
+class Index(NamedTuple):
+    """An order of a collection's entities. Without paths it is the order by id, which every
+    collection has. `indexes.py` says what the entries are."""
+
+    collection: str
+    paths: tuple[Path, ...] = ()
+
+
+class Sieve(NamedTuple):
+    """How an engine passes over an entity without building its record."""
+
+    accepts: Callable[[str, Mapping[str, Value]], bool]
+    """Given the id and the fields, whether the entity is wanted."""
+    needles: Sequence[bytes] = ()
+    """Bytes that the packed fields of every wanted entity contain."""
+
+
+Loader: TypeAlias = Callable[["Reader", Record], Record]
+"""Gives a record that came without fields its fields and its state object."""
+
+
 class Reader(Protocol):
     """Reads. Each call sees whole transactions only, and none waits for a writer."""
 
@@ -112,6 +134,19 @@ class Reader(Protocol):
 
     def scan(self, collection: str) -> Iterator[Record]:
         """The existing entities of a collection, by id in code point order."""
+
+    def indexes(self) -> list[Index]:
+        """The declared indexes, sorted."""
+
+    def walk(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        """The entries with `low <= entry < high` and their records, in order, read as needed.
+
+        An entity is left out if `sieve` rejects it; one without stored fields is never left out.
+        In the order by id, the entry is the id's `value_key`, and `least_string` reads the bounds.
+        Only a snapshot's walk is of one moment. `selection.py` runs every query on this.
+        """
 
     def collections(self) -> list[str]:
         """The sorted names of the collections that have an existing entity."""
@@ -184,8 +219,17 @@ class Storage(Reader, Protocol):
     def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
         """Store a watermark, unless it is below the stored one and `lower` is not set."""
 
-    def verify(self) -> list[str]:
-        """What the engine's own integrity check finds wrong."""
+    def create_index(self, index: Index, load: Loader) -> None:
+        """Declare and build an index, unless it exists. Every later `write` keeps it up."""
+
+    def drop_index(self, index: Index) -> bool:
+        """Remove an index; `False` if there is none."""
+
+    def verify(self, load: Loader | None = None) -> list[str]:
+        """What the engine's own integrity check finds wrong, and wrong index entries.
+
+        Without `load`, the entry of a record without fields is only checked to be there.
+        """
 
     def close(self) -> None:
         """Wait for a write in progress and release everything. Later calls raise `ClosedError`."""
