@@ -5,8 +5,9 @@ import signal
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 from typing import Final
 
 import click
@@ -165,7 +166,7 @@ def _sync_once(node: Node, link: Link, timeout: float) -> LinkStatus:
     A peer that has never answered is given up at once. One that breaks off is dialled again.
     """
     connections: dict[int, LinkStatus] = {}
-    last_up = time.monotonic()
+    last_up, most_pending = time.monotonic(), 0
     # The link closes before the pool does, which ends the wait in the pool's thread.
     with ThreadPoolExecutor(1) as pool, link, progress() as bar:
         task = bar.add_task("connecting", total=None)
@@ -174,6 +175,7 @@ def _sync_once(node: Node, link: Link, timeout: float) -> LinkStatus:
             counters, status = node.counters, link.status
             if status.state == "syncing":
                 last_up = time.monotonic()
+                most_pending = max(most_pending, status.pending)
             if status.state != "connecting":
                 connections[counters.get("connections", 0)] = status
             if status.last_error and (
@@ -182,8 +184,7 @@ def _sync_once(node: Node, link: Link, timeout: float) -> LinkStatus:
                 or time.monotonic() - last_up > timeout
             ):
                 raise SyncError(status.last_error)
-            sent = max(status.events_sent - status.pending, 0) if status.pending else 0
-            done = status.events_received + sent
+            done = status.events_received + max(most_pending - status.pending, 0)
             total = done + status.pending + status.incoming
             bar.update(task, description=status.state, completed=done, total=total or None)
         connections[node.counters["connections"]] = status = synced.result()
@@ -253,9 +254,9 @@ def _until_stopped() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
         raise KeyboardInterrupt
 
-    with suppress(KeyboardInterrupt):
+    with ExitStack() as stack, suppress(KeyboardInterrupt):
         for number in stops:
-            signal.signal(number, stop)
+            stack.callback(signal.signal, number, signal.signal(number, stop))
         yield
 
 
@@ -267,9 +268,11 @@ class _LogPrinter(logging.Handler):
 
 
 def _start_logging(verbose: int, quietest: int) -> None:
-    handler = _LogPrinter()
+    """Log to standard error until the command ends."""
+    root, ours, handler = logging.getLogger(), logging.getLogger("anabranch"), _LogPrinter()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logging.getLogger().addHandler(handler)
-    logging.getLogger("anabranch").setLevel(
-        (quietest, logging.INFO, logging.DEBUG)[min(verbose, 2)]
-    )
+    context = click.get_current_context()
+    context.call_on_close(partial(root.removeHandler, handler))
+    context.call_on_close(partial(ours.setLevel, ours.level))
+    root.addHandler(handler)
+    ours.setLevel((quietest, logging.INFO, logging.DEBUG)[min(verbose, 2)])

@@ -22,7 +22,8 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print one JS
 _BIDI_CONTROLS = [*range(0x202A, 0x202F), *range(0x2066, 0x206A)]
 _UNSAFE = [*range(0x20), *range(0x7F, 0xA0), 0x2028, 0x2029, *_BIDI_CONTROLS]
 _ESCAPES = {code: json.dumps(chr(code))[1:-1] for code in _UNSAFE} | {0x7F: "\\u007f"}
-_PASSWORD = re.compile(r"(://[^/:\s]*:)\S*(?=@)|(password=)[^&\s]*")
+# A URL that was taken for a path has lost one of its slashes.
+_PASSWORD = re.compile(r"(://?[^/:\s]*:)\S*(?=@)|(password=)[^&\s]*")
 
 
 def safe(text: str, keep: str = "") -> str:
