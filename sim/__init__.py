@@ -2,5 +2,18 @@
 
 from .cluster import Backup, Cluster
 from .errors import InvariantError
+from .faults import FAULTS
+from .result import Run
+from .simulation import WORKLOADS, Simulation
+from .workload import Workload
 
-__all__ = ["Backup", "Cluster", "InvariantError"]
+__all__ = [
+    "FAULTS",
+    "WORKLOADS",
+    "Backup",
+    "Cluster",
+    "InvariantError",
+    "Run",
+    "Simulation",
+    "Workload",
+]

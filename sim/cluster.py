@@ -74,7 +74,7 @@ class Cluster:
         if not 0 < delay[0] <= delay[1] <= HEARTBEAT / 2:
             raise ValidationError(f"a delay is (least, most), above 0 and up to {HEARTBEAT / 2} s")
         names, links = lay_out(topology, nodes, Random(f"{seed}/topology"))
-        self._world = world = World(seed, VirtualClock(), Ledger(names), Trace(names))
+        self._world = world = World(seed, VirtualClock(), Ledger(names), Trace(names, links))
         self._on_start = on_start
         self._cleanup = ExitStack()
         self._closed = False
@@ -205,11 +205,15 @@ class Cluster:
     def crash(self, name: Name, *, silently: bool = False, seconds: float | None = None) -> None:
         """Kill a node, for `seconds` or until `restart`. With `silently`, no peer is told."""
         machine = self._machine(name)
-        if machine.node is not None:
-            if seconds is not None:
-                self._world.clock.after(_duration(seconds), partial(self.restart, name))
-            self._world.mark(name, "crash", "crashed")
-            self._stop(machine, silently)
+        if machine.node is None:
+            return
+        wait = math.inf if seconds is None else _duration(seconds)
+        self._world.mark(name, "crash", "crashed")
+        self._stop(machine, silently)
+        outage = machine.outage  # By then the node may be down for another reason.
+        self._world.clock.after(
+            wait, lambda: self._start(machine) if machine.outage is outage else None
+        )
 
     def restart(self, name: Name) -> None:
         """Start a node from its disk, unless it is running."""
@@ -250,6 +254,7 @@ class Cluster:
         for partition in self._partitions:
             self._rejoin(*partition)
         self._partitions.clear()
+        self._world.trace.healed = self.now
         for name, machine in self._machines.items():
             machine.failing_writes = 0
             self.restart(name)

@@ -69,6 +69,10 @@ class Outcome:
     def total(self, field: str) -> int:
         return sum(intent.amount for intent in self._intents.get(field, ()) if type(intent) is Add)
 
+    def has_text(self, field: str) -> bool:
+        """Whether the field has been typed in, even if it is now of another kind."""
+        return bool(self._edits(field))
+
     def characters(self, field: str) -> set[str]:
         edits = self._edits(field)
         return set().union(*[e.typed for e in edits]).difference(*[e.erased for e in edits])

@@ -1,10 +1,11 @@
 """Who is linked to whom. Every topology is connected, so that all nodes can converge."""
 
 from collections.abc import Hashable
+from pathlib import Path
 from random import Random
-from typing import TYPE_CHECKING, Final, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 
-from ..proto.errors import ValidationError
+from ..proto.errors import InputError, ValidationError
 
 if TYPE_CHECKING:
     from networkx import Graph
@@ -12,7 +13,8 @@ if TYPE_CHECKING:
 Name: TypeAlias = Hashable
 """A node of a cluster: its number, or its label in the user's graph."""
 
-Topology: TypeAlias = "str | Graph[Name]"
+Topology: TypeAlias = "str | Path | Graph[Name]"
+"""A name from `TOPOLOGIES`, a file that holds a graph, or a networkx graph."""
 
 TOPOLOGIES: Final = ("line", "ring", "star", "mesh", "random")
 
@@ -28,14 +30,29 @@ def lay_out(topology: Topology, nodes: int, rng: Random) -> Layout:
     import networkx as nx
 
     graph = _named(topology, nodes, rng) if isinstance(topology, str) else topology
+    if isinstance(graph, Path):
+        graph = _read(graph)
     if not isinstance(graph, nx.Graph):
         raise ValidationError(f"a topology is a name or a networkx graph, not {topology!r}")
     if not len(graph) or not nx.is_connected(graph.to_undirected(as_view=True)):
         raise ValidationError("the topology must be a connected graph; split it with partition()")
-    links = [(a, b) for a, b in graph.edges() if a != b]
+    links = list(dict.fromkeys((a, b) for a, b in graph.edges() if a != b))
     if not graph.is_directed():
         links = [link if rng.random() < 0.5 else (link[1], link[0]) for link in links]
     return Layout(tuple(graph), tuple(links))
+
+
+def _read(path: Path) -> "Graph[Name]":
+    import networkx as nx
+
+    readers: dict[str, Any] = {".graphml": nx.read_graphml, ".gml": nx.read_gml}
+    try:
+        graph: Graph[Name] = readers.get(path.suffix.lower(), nx.read_edgelist)(path)
+    except Exception as error:  # Each of the parsers has errors of its own.
+        raise InputError(
+            f"cannot read {str(path)!r} as GraphML, GML or two names a line: {error}"
+        ) from error
+    return graph
 
 
 def _named(topology: str, nodes: int, rng: Random) -> "Graph[Name]":

@@ -37,6 +37,9 @@ class Level(NamedTuple):
 @dataclass(slots=True)
 class Trace:
     names: tuple[Name, ...]
+    links: tuple[tuple[Name, Name], ...]
+    healed: float | None = None
+    """When every fault was last ended."""
     marks: list[Mark] = field(default_factory=list)
     spans: list[Span] = field(default_factory=list)
     levels: list[Level] = field(default_factory=list)

@@ -1,0 +1,133 @@
+"""One run: the steps that a seed draws, then healing, settling and the last checks.
+
+Every step has its own time and its own stream of chance, whichever others are left out. That is
+what lets a failure be shrunk to a few steps.
+"""
+
+import logging
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from random import Random
+from typing import Final
+
+from .cluster import Cluster
+from .disk import InjectedError
+from .errors import InvariantError
+from .faults import Fault, Faults
+from .result import Step
+from .topology import Name
+from .workload import Workload
+
+_FAULT_SHARE: Final = 0.3
+
+
+class Runner:
+    def __init__(self, cluster: Cluster, workloads: Sequence[Workload]) -> None:
+        self.steps: list[Step] = []
+        self._cluster = cluster
+        self._workloads = workloads
+
+    def run(self, count: int, faults: Collection[str], only: Collection[int] | None) -> None:
+        cluster = self._cluster
+        with _logged_errors(cluster._world.fail):
+            self._each("setup")
+            actions, weights = self._actions(faults)
+            time = cluster.now
+            for number in range(count if actions else 0):
+                rng = cluster._world.random("step", number)
+                time += _pause(rng)
+                if only is None or number in only:
+                    cluster.run(max(time - cluster.now, 0))
+                    self._each("check")
+                    self._take(number, rng.choices(actions, weights)[0], rng)
+                    self._each("check")
+            cluster.run(max(time - cluster.now, 0))
+            cluster.heal()
+            cluster.settle()
+            self._each("check")
+            self._each("check_settled")
+            cluster.check()
+
+    def _actions(self, chosen: Collection[str]) -> tuple[list[Fault], list[float]]:
+        work: list[tuple[Fault, float]] = [
+            (partial(self._work, workload), workload.weight)
+            for workload in self._workloads
+            if type(workload).step is not Workload.step and workload.weight > 0
+        ]
+        faults = Faults(self._cluster, chosen).weighted()
+        actions, weights = [], []
+        for group, share in ((work, 1 - _FAULT_SHARE), (faults, _FAULT_SHARE)):
+            total = sum(weight for _, weight in group)
+            actions += [action for action, _ in group]
+            weights += [share * weight / total for _, weight in group]
+        return actions, weights
+
+    def _take(self, number: int, action: Fault, rng: Random) -> None:
+        cluster = self._cluster
+        start, names = cluster.now, cluster.names
+        name = rng.choice(names)
+        if name not in cluster.running:
+            if not cluster.running:
+                return
+            first = names.index(name)
+            name = next(n for n in names[first:] + names[:first] if n in cluster.running)
+        text = f"node {name} was in the middle of this step"
+        try:
+            text = action(name, rng)
+        except InjectedError:
+            text = f"node {name} tries to write, and its disk fails"
+        finally:
+            self.steps.append(Step(number, start, text))
+
+    def _work(self, workload: Workload, name: Name, rng: Random) -> str:
+        with _asserting(workload):
+            text = workload.step(self._cluster, name, rng)
+        return f"node {name}: {text or f'a step of {type(workload).__name__}'}"
+
+    def _each(self, method: str) -> None:
+        self._cluster.check()
+        for workload in self._workloads:
+            with _asserting(workload):
+                getattr(workload, method)(self._cluster)
+
+
+def _pause(rng: Random) -> float:
+    """Mostly too short for the last write to have spread."""
+    return rng.expovariate(1 / rng.choice((0.002, 0.02, 0.2, 2)))
+
+
+@contextmanager
+def _asserting(workload: Workload) -> Iterator[None]:
+    """A workload's plain `assert` is an invariant, which goes by the workload's name."""
+    try:
+        yield
+    except InvariantError:
+        raise
+    except AssertionError as error:
+        detail = str(error) or "an assertion failed"
+        raise InvariantError(type(workload).__name__, detail) from error
+
+
+class _ErrorHandler(logging.Handler):
+    def __init__(self, fail: Callable[[str, str], None]) -> None:
+        super().__init__(logging.ERROR)
+        self._fail = fail
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        error = record.exc_info and record.exc_info[1]
+        if threading.get_ident() == self._thread and not isinstance(error, InjectedError):
+            self._fail("error", record.getMessage() + (f": {error!r}" if error else ""))
+
+
+@contextmanager
+def _logged_errors(fail: Callable[[str, str], None]) -> Iterator[None]:
+    """The engine only logs what goes wrong in an observer or a callback. Here it fails the run."""
+    logger, handler = logging.getLogger("anabranch"), _ErrorHandler(fail)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

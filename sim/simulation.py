@@ -1,0 +1,176 @@
+"""`Simulation`: a kind of cluster, its workloads and its faults. A seed makes one run of it."""
+
+import shlex
+import sys
+import traceback
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from random import Random
+from typing import Final, Literal
+
+from ..node.node import Node
+from ..node.states import DEFAULT_CACHE_BYTES
+from ..proto.errors import ValidationError
+from .bulk import BulkWorkload
+from .cluster import STORAGES, Cluster, StorageKind
+from .errors import InvariantError
+from .faults import FAULTS
+from .mixed import MixedWorkload
+from .result import Failure, Run
+from .runner import Runner
+from .shrink import shrink
+from .topology import TOPOLOGIES, Name, Topology, lay_out
+from .workload import Workload
+
+WORKLOADS: Final[tuple[type[Workload], ...]] = (MixedWorkload, BulkWorkload)
+DEFAULT_NODES: Final = (3, 8)
+DEFAULT_STEPS: Final = 60
+_LARGEST_MESH: Final = 12
+"""A mesh sends each event over every link, so a seed does not choose one for more nodes."""
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Simulation:
+    """What to simulate. Where a setting is "any" or a range, each seed chooses for itself."""
+
+    nodes: int | tuple[int, int] = DEFAULT_NODES
+    """A number, or the least and the most. A graph as `topology` brings its own nodes."""
+    topology: Topology = "any"
+    storage: StorageKind | Literal["any"] = "any"
+    steps: int = DEFAULT_STEPS
+    faults: Collection[str] = FAULTS
+    workloads: Sequence[type[Workload]] = WORKLOADS
+
+    def __post_init__(self) -> None:
+        bounds = self._bounds
+        if [type(n) for n in bounds] != [int, int] or not 1 <= bounds[0] <= bounds[1]:
+            raise ValidationError(f"nodes is a number from 1 or (least, most), not {self.nodes!r}")
+        if self.topology != "any":
+            lay_out(self.topology, 1, Random(0))
+        if self.storage not in ("any", *STORAGES):
+            choices = ", ".join(("any", *STORAGES))
+            raise ValidationError(f"unknown storage {self.storage!r}; choose from {choices}")
+        if type(self.steps) is not int or self.steps < 0:
+            raise ValidationError(f"steps is a number from 0 up, not {self.steps!r}")
+        if isinstance(self.faults, str):
+            raise ValidationError(f"faults is a list of names, such as [{self.faults!r}]")
+        if unknown := sorted(set(self.faults).difference(FAULTS)):
+            raise ValidationError(f"unknown fault {unknown[0]!r}; choose from {', '.join(FAULTS)}")
+        if not isinstance(self.workloads, Sequence) or not all(
+            isinstance(kind, type) and issubclass(kind, Workload) for kind in self.workloads
+        ):
+            raise ValidationError(
+                f"workloads is a list of subclasses of Workload, not {self.workloads!r}"
+            )
+
+    def run(self, seed: int = 0, *, only: Collection[int] | None = None) -> Run:
+        """Run one seed, or `only` some of its steps. A failure is returned, not raised."""
+        rng = Random(f"{seed}/settings")
+        nodes = rng.randint(*self._bounds)
+        shapes = [t for t in TOPOLOGIES if t != "mesh" or nodes <= _LARGEST_MESH]
+        any_topology = rng.choice(shapes)
+        any_storage: StorageKind = rng.choice(("memory", "memory", "mixed", "sqlite"))
+        topology = any_topology if self.topology == "any" else self.topology
+        storage = any_storage if self.storage == "any" else self.storage
+        slowest = rng.choice((0.01, 0.1, 0.5, 2.0))
+        workloads = [kind() for kind in self.workloads]
+
+        def on_start(name: Name, node: Node) -> None:
+            for workload in workloads:
+                workload.on_start(name, node)
+
+        with Cluster(
+            nodes,
+            topology=topology,
+            seed=seed,
+            storage=storage,
+            delay=(0.001, slowest if "delay" in self.faults else 0.001),
+            backends=dict.fromkeys(backend for w in workloads for backend in w.backends),
+            cache_bytes=rng.choice((0, 4096, DEFAULT_CACHE_BYTES)),
+            on_start=on_start,
+        ) as cluster:
+            runner = Runner(cluster, workloads)
+            digest = failure = None
+            try:
+                runner.run(self.steps, self.faults, None if only is None else set(only))
+                digest = cluster[cluster.names[0]].digest()
+            except Exception as error:
+                # An invariant that broke earlier is the cause, and this error only its effect.
+                cause = cluster._world.failure or error
+                failure = _failure(cause, cluster.now, self._reproduce(seed, only))
+            trace, ledger = cluster._world.trace, cluster._world.ledger
+            counts = {
+                **trace.counts,
+                "events": len(ledger.entries),
+                "destroyed": len(ledger.entries) - ledger.surviving,
+            }
+        shape = topology if isinstance(topology, str) else "graph"
+        facts = (seed, len(cluster.names), shape, storage, cluster.now, counts, digest, failure)
+        return Run(*facts, tuple(runner.steps), trace)
+
+    def shrink(self, run: Run, *, attempts: int = 400) -> Run:
+        """The same failure in as few of the run's steps as `attempts` further runs can find."""
+        best = run
+
+        def attempt(only: list[int]) -> list[int] | None:
+            nonlocal best
+            again = self.run(run.seed, only=only)
+            if again.failure and run.failure and again.failure.invariant == run.failure.invariant:
+                best = again
+                return [step.number for step in again.steps]
+            return None
+
+        if run.failure:
+            shrink([step.number for step in run.steps], attempt, attempts)
+        return best
+
+    def check(self, seeds: Iterable[int] = range(20)) -> None:
+        """Run the seeds, and raise `InvariantError` with the first failure, shrunk."""
+        for seed in seeds:
+            run = self.shrink(self.run(seed))
+            if run.failure:
+                error = InvariantError(run.failure.invariant, run.failure.detail)
+                error.add_note(str(run))
+                raise error
+
+    @property
+    def _bounds(self) -> Sequence[int]:
+        return self.nodes if isinstance(self.nodes, tuple | list) else (self.nodes, self.nodes)
+
+    def _reproduce(self, seed: int, only: Collection[int] | None) -> str:
+        names = [_import_name(kind) for kind in self.workloads]
+        if not isinstance(self.topology, str | Path) or not names or not all(names):
+            return f"simulation.run({seed}{'' if only is None else f', only={sorted(only)}'})"
+        words = ["anabranch", "sim", "--seed", str(seed)]
+        if tuple(self._bounds) != DEFAULT_NODES:
+            words += ["--nodes", "-".join(map(str, dict.fromkeys(self._bounds)))]
+        if self.topology != "any":
+            words += ["--topology", str(self.topology)]
+        if self.storage != "any":
+            words += ["--storage", self.storage]
+        if self.steps != DEFAULT_STEPS:
+            words += ["--steps", str(self.steps)]
+        if set(self.faults) != set(FAULTS):
+            words += ["--faults", ",".join(f for f in FAULTS if f in self.faults) or "none"]
+        if tuple(self.workloads) != WORKLOADS:
+            if tuple(self.workloads[: len(WORKLOADS)]) == WORKLOADS:
+                names[: len(WORKLOADS)] = ["built-in"]
+            words += [word for name in names for word in ("--workload", name)]
+        if only is not None:
+            words += ["--only", ",".join(map(str, sorted(only))) or "none"]
+        return shlex.join(words)
+
+
+def _import_name(kind: type[Workload]) -> str:
+    """How the command line names the class, or nothing if another process could not find it."""
+    found = getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind
+    return f"{kind.__module__}:{kind.__name__}" if found and kind.__module__ != "__main__" else ""
+
+
+def _failure(error: Exception, time: float, reproduce: str) -> Failure:
+    if not isinstance(error, InvariantError):
+        trail = "".join(traceback.format_exception(error))
+        return Failure("error", f"{type(error).__name__}: {error}", time, reproduce, trail)
+    trail = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
+    return Failure(error.invariant, error.detail, time, reproduce, trail)
