@@ -1,7 +1,85 @@
-"""The methods of `Node` that work with files."""
+"""The methods of `Node` that work with files. What they need is imported on first use."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import IO, TYPE_CHECKING, Any, cast
+
+from ..awaiting import in_thread
 from ..core import Core
+from .disk import FilePath
+
+if TYPE_CHECKING:
+    from ..node import Node
+    from .importing import Imported
+    from .mirror import Mirror
 
 
 class Mirroring:
     _core: Core
+
+    def mirror(
+        self,
+        path: FilePath,
+        *,
+        debounce: float = 5.0,
+        max_delay: float | None = None,
+        poll: float | None = 1.0,
+    ) -> "Mirror":
+        """Load the file of events at `path`, and from now on keep it and the node in step.
+
+        It is flushed `debounce` seconds after the last write, but at most `max_delay` (30, or the
+        debounce if that is longer) after the first. Outside changes are looked for every `poll`
+        seconds, or with `None` only by `load` and `flush`.
+        """
+        from .mirror import Mirror
+
+        return Mirror(self._core, path, debounce, max_delay, poll)
+
+    async def mirror_async(self, path: FilePath, **options: Any) -> "Mirror":
+        """`mirror` for trio and asyncio."""
+        return await in_thread(partial(self.mirror, path, **options))
+
+    def import_records(
+        self,
+        collection: str,
+        source: FilePath | IO[bytes] | IO[str],
+        *,
+        id_field: str | None = None,
+        encoding: str | None = None,
+        progress: Callable[[int, int | None], object] | None = None,
+    ) -> "Imported":
+        """Read JSON Lines or a JSON array from a path or a stream. Bad input writes nothing.
+
+        A record whose `id_field`, or else whose `"$id"`, names an entity sets the fields that
+        differ. `progress(done, total)` is called after each batch; `total` is `None` while the
+        input is still being checked.
+        """
+        from .importing import import_records
+
+        self._core.check_open()
+        report = progress or (lambda done, total: None)
+        return import_records(cast("Node", self), collection, source, id_field, encoding, report)
+
+    def export_records(
+        self,
+        collection: str,
+        target: FilePath | IO[bytes] | IO[str],
+        *,
+        ids: bool = True,
+        array: bool = False,
+    ) -> int:
+        """Write a collection as JSON Lines, or as one `array`, and return the number of records.
+
+        Each has its id under `"$id"`, unless `ids` is false. A path is replaced atomically.
+        """
+        from .exporting import export_records
+
+        self._core.check_open()
+        return export_records(self._core.replica, collection, target, ids, array)
+
+    def backup(self, path: FilePath) -> None:
+        """Copy the database, as of one moment, into a new SQLite file. Writers carry on."""
+        from .backup import backup
+
+        self._core.check_open()
+        backup(self._core.replica, path)

@@ -1,0 +1,74 @@
+"""Which events of the log a mirror's file lacks.
+
+The file holds every event up to `through`, except those at the positions in `missing`. Of the
+later ones it holds only those in `unapplied`, which it had before the node did.
+"""
+
+from array import array
+from collections.abc import Iterable, Iterator
+from typing import Final
+
+from ...proto.ids import ID_BYTES, EventId
+from ...proto.limits import MIB
+from ..storage.storage import Storage, Stored
+
+_LOOKUPS: Final = 4096
+
+
+def log_between(storage: Storage, after: int, through: int) -> Iterator[Stored]:
+    while after < through and (page := storage.log(after, through, MIB)):
+        yield from page
+        after = page[-1].position
+
+
+class Backlog:
+    def __init__(self, storage: Storage, through: int = 0) -> None:
+        self._storage = storage
+        self.through = through
+        self.missing = array("q")
+        self.unapplied: set[EventId] = set()
+
+    @property
+    def saved(self) -> int:
+        """The position up to which the file lacks nothing."""
+        return self.missing[0] - 1 if self.missing else self.through
+
+    def found(self, joined_ids: bytearray) -> dict[int, EventId]:
+        """Note that the file holds these events. Returns, by index, those that are not stored."""
+        end = self._storage.log_end()
+        present = bytearray(end + 1)  # A set would take sixty times the memory.
+        absent, unapplied = {}, set(self.unapplied)
+        step = _LOOKUPS * ID_BYTES
+        for start in range(0, len(joined_ids), step):
+            chunk = bytes(joined_ids[start : start + step])
+            ids = [chunk[at : at + ID_BYTES] for at in range(0, len(chunk), ID_BYTES)]
+            positions = {stored.id: stored.position for stored in self._storage.events(set(ids))}
+            for index, event_id in enumerate(ids, start // ID_BYTES):
+                if event_id not in positions:
+                    absent[index] = event_id
+                if (position := positions.get(event_id, end + 1)) <= end:
+                    present[position] = True
+                else:
+                    unapplied.add(event_id)
+        missing = array("q", (position for position in self.missing if not present[position]))
+        for stored in log_between(self._storage, self.through, end):
+            if stored.id in unapplied:
+                unapplied.remove(stored.id)
+            elif not present[stored.position]:
+                missing.append(stored.position)
+        self.missing, self.through, self.unapplied = missing, end, unapplied
+        return absent
+
+    def events(self, end: int) -> Iterable[Stored]:
+        """What the file lacks up to the position `end`, in the log's order."""
+        for start in range(0, len(self.missing), _LOOKUPS):
+            positions = self.missing[start : start + _LOOKUPS].tolist()
+            while positions and (page := self._storage.log_at(positions, MIB)):
+                yield from page
+                positions = positions[positions.index(page[-1].position) + 1 :]
+        for stored in log_between(self._storage, self.through, end):
+            if stored.id not in self.unapplied:
+                yield stored
+
+    def written(self, end: int) -> None:
+        self.through, self.missing = end, array("q")

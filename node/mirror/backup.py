@@ -1,0 +1,80 @@
+"""An online backup: a new SQLite file that appears whole, or not at all."""
+
+import os
+from contextlib import closing, suppress
+
+import apsw
+
+from ...proto.errors import StorageError, ValidationError
+from ...proto.event import load_event
+from ...proto.fingerprint import total
+from ...proto.limits import MIB
+from ..log import by_transaction, read_log
+from ..replica import Replica
+from ..storage.sqlite import SqliteStorage
+from ..storage.sqlite_file import open_reader
+from ..storage.storage import Storage
+from ..sync.direct import sync_directly
+from .disk import FilePath, create, draft_of, failing_as, publish, resolve, sync_file, sync_folder
+
+
+def backup(replica: Replica, target: FilePath) -> None:
+    storage = replica.storage
+    path = resolve(target, storage)
+    # SQLite would replay a journal that an earlier database of this name has left.
+    for taken in (path, f"{path}-wal", f"{path}-journal"):
+        if os.path.exists(taken):
+            raise _exists(taken)
+    with failing_as(f"write the backup {path!r}"), draft_of(path) as draft:
+        os.close(create(draft, like=storage.path if isinstance(storage, SqliteStorage) else path))
+        if isinstance(storage, SqliteStorage):
+            _copy_pages(storage.path, draft)
+        else:
+            with closing(Replica(SqliteStorage(draft, durable=False), replica.registry)) as copy:
+                _copy_log(replica, copy)
+        sync_file(draft)
+        try:
+            os.link(draft, path)  # Unlike a rename, it fails if the name was taken meanwhile.
+        except FileExistsError:
+            raise _exists(path) from None
+        except OSError:  # The file system has no hard links.
+            publish(draft, path)
+        with suppress(FileNotFoundError):
+            os.unlink(draft)
+        sync_folder(path)
+
+
+def _exists(path: str) -> ValidationError:
+    return ValidationError(f"{path!r} exists, and a backup overwrites nothing; name a new file")
+
+
+def _copy_pages(database: str, draft: str) -> None:
+    """One step is one read transaction, which no writer waits for or restarts."""
+    with (
+        closing(open_reader(database)) as source,
+        closing(apsw.Connection(draft)) as copy,
+        copy.backup("main", source, "main") as pages,
+    ):
+        pages.step(-1)
+
+
+def _copy_log(replica: Replica, copy: Replica) -> None:
+    storage, after = replica.storage, 0
+    end = storage.log_end()
+    while page := read_log(storage, after, end, MIB):
+        events = (load_event(stored.id, stored.data) for stored in page)
+        if refusals := copy.receive(list(by_transaction(events))).refusals:
+            raise StorageError(f"the log cannot be copied: {refusals[0].error}")
+        after = page[-1].position
+    if _heads(storage) != _heads(copy.storage) and _has_snapshots(storage):
+        sync_directly(copy, replica)
+
+
+def _heads(storage: Storage) -> bytes:
+    return total(storage.fingerprints("")).digest()
+
+
+def _has_snapshots(storage: Storage) -> bool:
+    """Whether an entity lacks old events, so that the log alone does not rebuild it."""
+    with storage.snapshot() as reader:
+        return any(reader.record(head.key).partial for head in reader.heads(""))

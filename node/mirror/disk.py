@@ -1,0 +1,89 @@
+"""Writing files so that a crash leaves the old content or the new, and never a mixture."""
+
+import glob
+import os
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import TypeAlias
+
+import apsw
+
+from ...proto.errors import StorageError, ValidationError
+from ..storage.storage import Storage
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def resolve(path: FilePath, storage: Storage) -> str:
+    """The absolute path behind any symbolic links, which must not be part of the database.
+
+    Even reading that would do harm: closing a file drops all of a process's locks on it.
+    """
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
+        raise ValidationError(f"expected the path of a file, not {path!r:.60}")
+    real = os.path.realpath(path)
+    if isinstance(database := getattr(storage, "path", None), str):
+        for part in (os.path.realpath(database) + end for end in ("", "-wal", "-shm")):
+            with suppress(OSError):
+                if real == part or os.path.samefile(real, part):
+                    raise ValidationError(f"{real!r} is the database itself; name another file")
+    return real
+
+
+@contextmanager
+def failing_as(what: str) -> Iterator[None]:
+    """Turn the errors of the system and of scratch databases into `StorageError`."""
+    try:
+        yield
+    except BrokenPipeError:  # The reader has seen enough, and the caller knows what that means.
+        raise
+    except (OSError, apsw.Error) as error:
+        raise StorageError(f"cannot {what}: {getattr(error, 'strerror', '') or error}") from error
+
+
+@contextmanager
+def draft_of(path: str) -> Iterator[str]:
+    """A free name beside `path`. Whatever still has that name at the exit is removed."""
+    draft = f"{path}.{os.urandom(4).hex()}.tmp"
+    try:
+        yield draft
+    finally:
+        with suppress(OSError):
+            os.unlink(draft)
+
+
+def remove_drafts(path: str) -> None:
+    for draft in glob.glob(f"{glob.escape(path)}.{'[0-9a-f]' * 8}.tmp"):
+        os.unlink(draft)
+
+
+def create(draft: str, like: str) -> int:
+    """Open a new file for writing, with the permissions of `like` if that exists."""
+    descriptor = os.open(
+        draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o666
+    )
+    with suppress(OSError):
+        os.chmod(draft, stat.S_IMODE(os.stat(like).st_mode))
+    return descriptor
+
+
+def sync_file(path: str) -> None:
+    with open(path, "rb+") as file:
+        os.fsync(file.fileno())
+
+
+def sync_folder(path: str) -> None:
+    """Make the name `path` survive a power loss, where the system offers that."""
+    with suppress(OSError):
+        descriptor = os.open(os.path.dirname(path), os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def publish(draft: str, path: str) -> None:
+    """Put a draft, whose content is on the disk already, in the place of `path`."""
+    os.replace(draft, path)
+    sync_folder(path)

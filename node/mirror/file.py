@@ -1,0 +1,309 @@
+"""A mirror's file, kept in step with the log: loading, appending and the full export.
+
+Every write holds the lock and first takes in whatever the file has gained. No line is ever lost:
+a full export keeps the events that the node cannot apply, and sets other lines aside.
+"""
+
+import logging
+import os
+import struct
+import threading
+from array import array
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from io import BytesIO
+from typing import BinaryIO, Final
+
+from filelock import FileLock, Timeout
+
+from ...proto.errors import InputError, StorageError, ValidationError
+from ...proto.event import Event, load_event
+from ...proto.limits import MIB
+from ..inbox import Inbox
+from ..replica import Replica
+from ..storage.storage import Watermark
+from ..watermark import SavedMark
+from .backlog import Backlog, log_between
+from .canonical import Sorter
+from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_folder
+from .lines import LINE_START, encode_line
+from .scan import BadLine, Content, MirrorProblem, Scan
+from .stamp import ABSENT, Stamp, settles, stamp_of
+
+LOCK_SECONDS: Final = 120
+_ATTEMPTS: Final = 5
+_LOGGED_PROBLEMS: Final = 10
+_WAITING: Final = "its event waits for a parent, or for the rest of its transaction"
+
+_NOTE: Final = struct.Struct(">BQ32s")
+"""A version, and the size and hash of a sound file with exactly the log up to the watermark."""
+_NOTE_VERSION: Final = 1
+
+log = logging.getLogger("anabranch.mirror")
+
+
+class MirrorFile:
+    """Blocking and thread-safe."""
+
+    def __init__(self, replica: Replica, path: str) -> None:
+        self.path = path
+        self.inbox = Inbox(replica)
+        self.problems: tuple[MirrorProblem, ...] = ()
+        self._storage = replica.storage
+        self._counters = replica.counters
+        self._mark = SavedMark(self._storage, f"mirror {path}")
+        self._file_lock = FileLock(f"{path}.lock", timeout=LOCK_SECONDS, thread_local=False)
+        self._thread_lock = threading.Lock()
+        self._holder: int | None = None
+
+        self._backlog = Backlog(self._storage)
+        self._content: Content | None = None
+        """What has been loaded or written. The backlog is relative to it."""
+        self._stamp = ABSENT
+        self._settled = False
+        self._damaged = False
+        self._owes_export = False
+
+    @property
+    def dirty(self) -> bool:
+        return self._damaged or self._owes_export or self._storage.log_end() > self._backlog.saved
+
+    @property
+    def is_busy_here(self) -> bool:
+        """Whether this thread is inside a load, as it is when that calls a subscriber."""
+        return self._holder == threading.get_ident()
+
+    def load(self, *, rehash: bool = True) -> int:
+        """Take in outside changes, and return how many events were new."""
+        with failing_as(f"read the mirror {self.path!r}"):
+            if not rehash and self._is_as_known():
+                return 0
+            with self._locked():
+                return self._take_in(rehash)
+
+    def flush(self, full: bool = False) -> None:
+        with failing_as(f"write the mirror {self.path!r}"), self._locked():
+            self._owes_export |= full
+            for _ in range(_ATTEMPTS):
+                self._take_in(rehash=full)
+                end = self._storage.log_end()  # Noted first: a write from now on stays dirty.
+                if self._export(end) if self._owes_export or self._damaged else self._append(end):
+                    self._backlog.written(end)
+                    self._save_mark()
+                    return
+                self._settled = False
+            raise StorageError(f"another program keeps changing {self.path!r}; try again")
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        if self.is_busy_here:
+            raise ValidationError("a subscriber cannot load or flush the mirror that called it")
+        if not os.path.isdir(folder := os.path.dirname(self.path)):
+            raise StorageError(f"the folder {folder!r} of the mirror does not exist")
+        if os.path.exists(self.path) and not os.path.isfile(self.path):
+            raise StorageError(f"{self.path!r} is not a regular file, so it cannot be a mirror")
+        try:
+            with self._thread_lock, self._file_lock:
+                self._holder = threading.get_ident()
+                try:
+                    yield
+                finally:
+                    self._holder = None
+        except Timeout:
+            raise StorageError(
+                f"another process has held {self._file_lock.lock_file!r} for {LOCK_SECONDS} s"
+            ) from None
+
+    def _open(self) -> BinaryIO:
+        try:
+            return open(self.path, "rb")
+        except FileNotFoundError:
+            return BytesIO()
+
+    def _is_as_known(self) -> bool:
+        return self._settled and stamp_of(self.path) == self._stamp
+
+    def _take_in(self, rehash: bool) -> int:
+        if not rehash and self._is_as_known():
+            return 0
+        self._settled = False
+        stamp = stamp_of(self.path)
+        settled = settles(stamp, self._file_lock.lock_file)
+        stored = 0
+        with self._open() as file:
+            content, backlog = self._known_start(file)
+            if not content.size or _has_more(file):
+                stored = self._read(file, content, backlog)
+        self._content, self._backlog = content, backlog
+        self._stamp, self._settled = stamp, settled
+        self._save_mark()
+        return stored
+
+    def _known_start(self, file: BinaryIO) -> tuple[Content, Backlog]:
+        """Pass over the start of the file if its hash shows that it has been loaded already."""
+        size, digest, backlog = 0, b"", self._backlog
+        if self._content:
+            size, digest = self._content.size, self._content.digest()
+        elif len((mark := self._mark.read()).note) == _NOTE.size and mark.note[0] == _NOTE_VERSION:
+            _, size, digest = _NOTE.unpack(mark.note)
+            backlog = Backlog(self._storage, mark.position)
+        content = Content.of_start(file, size)
+        if size and content.digest() == digest:
+            can_go_on = content.ends_a_line and not self._damaged and not self.problems
+            if can_go_on or not _has_more(file):
+                return content, backlog
+        file.seek(0)
+        return Content(), Backlog(self._storage)
+
+    def _read(self, file: BinaryIO, content: Content, backlog: Backlog) -> int:
+        is_ours = bool(self._content or content.size or self._mark.read().position)
+        scan = Scan(self.path, file, content)
+        ids, numbers = bytearray(), array("q")
+        problems: list[MirrorProblem] = []
+
+        def events() -> Iterator[Event]:
+            nonlocal is_ours
+            for number, item in scan:
+                if isinstance(item, BadLine):
+                    problems.append(MirrorProblem(number, item.cause))
+                    is_ours |= LINE_START.startswith(item.text.strip("\0")[: len(LINE_START)])
+                else:
+                    ids.extend(item.id)
+                    numbers.append(number)
+                    yield item
+
+        delivery = self.inbox.deliver(events())
+        self._counters["mirror_loaded"] += delivery.stored
+        if problems and not ids and not is_ours:
+            raise InputError(
+                f"{self.path}, {problems[0]}. This file is not a mirror, and is left as it is; "
+                "to read records from it, import it"
+            )
+        causes = {e.id: str(refusal.error) for refusal in delivery.refusals for e in refusal.events}
+        for index, event_id in backlog.found(ids).items():
+            problems.append(MirrorProblem(numbers[index], causes.get(event_id, _WAITING)))
+        self._damaged = scan.damaged
+        self.problems = tuple(sorted(problems, key=lambda problem: problem.line))
+        for problem in self.problems[:_LOGGED_PROBLEMS]:
+            log.warning("%s, %s", self.path, problem)
+        if len(problems) > _LOGGED_PROBLEMS:
+            log.warning("%s has %d lines that were not applied", self.path, len(problems))
+        return delivery.stored
+
+    def _save_mark(self) -> None:
+        assert self._content
+        backlog, note = self._backlog, b""
+        if not (backlog.missing or backlog.unapplied or self._damaged):
+            note = _NOTE.pack(_NOTE_VERSION, self._content.size, self._content.digest())
+        before = self._mark.read()
+        if backlog.saved < before.position:
+            self._mark.reset_to(backlog.saved, note)
+        elif before != Watermark(backlog.saved, note):
+            self._mark.raise_to(backlog.saved, note)
+
+    def _append(self, end: int) -> bool:
+        """Add what the file lacks. `False` if somebody else changed it meanwhile."""
+        assert self._content
+        if end == self._backlog.saved and self._stamp != ABSENT:
+            return True
+        content, written = self._content.copy(), 0
+        lines = (encode_line(stored.id, stored.data) for stored in self._backlog.events(end))
+        with open(self.path, "ab", buffering=0) as file:
+            opened = stamp_of(file.fileno())
+            if opened.size if self._stamp == ABSENT else opened != self._stamp:
+                return False
+            try:
+                for chunk in _chunks(lines):
+                    written += chunk.count(b"\n")
+                    rest = chunk if content.ends_a_line else b"\n" + chunk
+                    while rest:
+                        rest = rest[len(content.add(rest[: file.write(rest)])) :]
+                os.fsync(file.fileno())
+            except BaseException:
+                with suppress(OSError):  # Leave no torn line, unless others have written too.
+                    if stamp_of(file.fileno()).size == content.size:
+                        file.truncate(opened.size)
+                raise
+            stamp = stamp_of(file.fileno())
+        if self._stamp == ABSENT:
+            sync_folder(self.path)
+        self._counters["mirror_written"] += written
+        return self._adopt(content, stamp)
+
+    def _export(self, end: int) -> bool:
+        """Replace the file. `False` if somebody else changed it meanwhile."""
+        assert self._content
+        remove_drafts(self.path)  # The lock is ours, so they are those of a killed process.
+        with closing(Sorter()) as sorter, draft_of(self.path) as draft:
+            for stored in log_between(self._storage, 0, end):
+                sorter.add(load_event(stored.id, stored.data))
+            bad_lines = self._rescue(sorter)
+            content = Content()
+            with open(create(draft, like=self.path), "wb") as file:
+                for chunk in _chunks(sorter.lines()):
+                    file.write(content.add(chunk))
+                file.flush()
+                os.fsync(file.fileno())
+            if stamp_of(self.path) != self._stamp:
+                return False
+            self._set_aside(bad_lines)
+            written = stamp_of(draft)
+            publish(draft, self.path)
+        self._counters["mirror_written"] += content.lines
+        # The rename moves the status-change time, so that is the one part to take afresh.
+        if not self._adopt(content, written._replace(changed=stamp_of(self.path).changed)):
+            return False
+        self._damaged = self._owes_export = False
+        return True
+
+    def _rescue(self, sorter: Sorter) -> list[str]:
+        """Give `sorter` the events that only the file has, and return its bad lines.
+
+        Even a sound file is read, for the node may have dropped old events since it wrote them.
+        """
+        bad_lines = []
+        with self._open() as file:
+            for _, item in Scan(self.path, file, Content()):
+                if isinstance(item, BadLine):
+                    bad_lines.append(item.text)
+                else:
+                    sorter.add(item)
+        return bad_lines
+
+    def _set_aside(self, bad_lines: list[str]) -> None:
+        if bad_lines:
+            rejected = f"{self.path}.rejected"
+            if not os.path.exists(rejected):
+                os.close(create(rejected, like=self.path))
+            with open(rejected, "a", encoding="utf-8", errors="backslashreplace") as file:
+                file.writelines(f"{line}\n" for line in bad_lines)
+                file.flush()
+                os.fsync(file.fileno())
+            sync_folder(rejected)
+            log.warning("moving %d bad lines to %s", len(bad_lines), rejected)
+
+    def _adopt(self, content: Content, stamp: Stamp) -> bool:
+        """Take what was just written as known, unless the file is already something else."""
+        settled = settles(stamp, self._file_lock.lock_file)
+        if stamp.size != content.size or stamp_of(self.path) != stamp:
+            return False
+        self._content, self._stamp, self._settled = content, stamp, settled
+        return True
+
+
+def _has_more(file: BinaryIO) -> bool:
+    at = file.tell()
+    more = file.read(1)
+    file.seek(at)
+    return bool(more)
+
+
+def _chunks(lines: Iterable[bytes]) -> Iterator[bytes]:
+    chunk = bytearray()
+    for line in lines:
+        chunk += line
+        if len(chunk) >= MIB:
+            yield bytes(chunk)
+            chunk.clear()
+    if chunk:
+        yield bytes(chunk)

@@ -1,0 +1,95 @@
+"""One pass over a mirror's bytes: its events, its bad lines and its hash, all of the same bytes."""
+
+import copy
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import BinaryIO, Final, NamedTuple
+
+from blake3 import blake3
+
+from ...proto.errors import InputError, VersionError
+from ...proto.event import Event
+from ...proto.limits import MIB
+from .lines import decode_line
+from .text import TextSource
+
+_CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
+
+
+@dataclass(frozen=True, slots=True)
+class MirrorProblem:
+    """A line of a mirror that was not applied, and why."""
+
+    line: int
+    cause: str
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.cause}"
+
+
+class BadLine(NamedTuple):
+    text: str
+    cause: str
+
+
+class Content:
+    """The running hash of the first `size` bytes of a file."""
+
+    def __init__(self) -> None:
+        self._hasher = blake3()
+        self.size = 0
+        self.lines = 0
+        self.ends_a_line = True
+
+    def add(self, data: bytes) -> bytes:
+        if data:
+            self._hasher.update(data)
+            self.size += len(data)
+            self.lines += data.count(b"\n")
+            self.ends_a_line = data.endswith(b"\n")
+        return data
+
+    def digest(self) -> bytes:
+        return self._hasher.digest()
+
+    def copy(self) -> "Content":
+        twin = copy.copy(self)
+        twin._hasher = self._hasher.copy()
+        return twin
+
+    @classmethod
+    def of_start(cls, file: BinaryIO, size: int) -> "Content":
+        content = cls()
+        while content.add(file.read(min(size - content.size, MIB))):
+            pass
+        return content
+
+
+class Scan:
+    """The numbered lines that follow `content` in `file`. Reading them extends `content`."""
+
+    def __init__(self, path: str, file: BinaryIO, content: Content) -> None:
+        self._path = path
+        self._first = content.lines + 1
+        self._text = TextSource(
+            lambda size: content.add(file.read(size)), "utf-8" if content.size else None
+        )
+        self.damaged = not self._text.encoding.startswith("utf-8")
+        """Whether anything so far calls for a full export."""
+
+    def __iter__(self) -> Iterator[tuple[int, Event | BadLine]]:
+        for number, line in enumerate(self._text, self._first):
+            text = line.strip(" \t\n\ufeff")
+            if not text:
+                continue
+            if text[0] != "{" and _CONFLICT_MARKER.fullmatch(text):
+                self.damaged = True
+                continue
+            try:
+                yield number, decode_line(text)
+            except InputError as error:
+                self.damaged = True
+                yield number, BadLine(text, str(error))
+            except VersionError as error:
+                raise VersionError(f"{self._path}, line {number}: {error}") from None
