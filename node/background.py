@@ -93,7 +93,7 @@ class Task:
 
     def _cancel(self) -> None:
         self._cancelled = True
-        if self._scope:
+        if self._scope is not None:
             self._scope.cancel()
 
     def close(self) -> None:

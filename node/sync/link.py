@@ -169,7 +169,7 @@ class Link(Endpoint):
 
     def _hurry(self) -> None:
         self._wake()
-        if self._retry_now:
+        if self._retry_now is not None:
             self._retry_now.set()
 
     async def _run(self) -> None:
@@ -211,7 +211,8 @@ class Link(Endpoint):
         import trio
         from websockets.trio.client import connect
 
-        from .pump import OPEN_TIMEOUT, WEBSOCKET_OPTIONS, Pump
+        from .pump import Pump
+        from .websocket import CLIENT_OPTIONS, OPEN_TIMEOUT
 
         timeout = min(OPEN_TIMEOUT, max(2 * self._heartbeat, 1))
         error: AnabranchError | None = None
@@ -226,7 +227,7 @@ class Link(Endpoint):
                     stream=stream,
                     ssl=self._ssl,
                     open_timeout=timeout,
-                    **WEBSOCKET_OPTIONS,
+                    **CLIENT_OPTIONS,
                 ) as connection,
             ):
                 session = Session(

@@ -4,7 +4,6 @@ Reading never waits for writing, or two peers that both had much to send would d
 is asked for frames only when the socket has taken the last ones, so nothing queues up here.
 """
 
-import logging
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, Final
@@ -14,24 +13,12 @@ from websockets.exceptions import ConnectionClosed
 from websockets.trio.connection import Connection
 
 from ...proto.errors import AnabranchError, ProtocolError, SyncError
-from ...proto.limits import MAX_FRAME_PAYLOAD
 from ..background import Host
 from ..replica import Replica
 from .session import Phase, Session
 from .status import LinkState, LinkStatus
 
-OPEN_TIMEOUT: Final = 10.0
 _GOODBYE_SECONDS: Final = 1.0
-
-WEBSOCKET_OPTIONS: Final[dict[str, Any]] = {
-    "compression": None,  # Frames are compressed already, and only where it pays.
-    "ping_interval": None,  # The session has its own heartbeat, which the simulator can test.
-    "max_size": 1 + MAX_FRAME_PAYLOAD,
-    "max_queue": 4,
-    "close_timeout": _GOODBYE_SECONDS,
-    # At debug level websockets logs every frame, and the first one holds the token.
-    "logger": logging.Logger("anabranch.websocket", logging.CRITICAL + 1),
-}
 
 
 class Pump:

@@ -71,7 +71,7 @@ class Server(Endpoint):
         from websockets.trio.server import serve
 
         from .listener import LimitedListener
-        from .pump import OPEN_TIMEOUT, WEBSOCKET_OPTIONS
+        from .websocket import SERVER_OPTIONS
 
         listener: Any = LimitedListener(self._socket, self._max_connections, self._established)
         log.info("listening on %s", self._url)
@@ -83,9 +83,7 @@ class Server(Endpoint):
                 # Browsers always send an Origin, so no page can reach a node on its machine.
                 origins=self._origins,
                 process_request=self._answer_health,
-                server_header=None,
-                open_timeout=OPEN_TIMEOUT,
-                **WEBSOCKET_OPTIONS,
+                **SERVER_OPTIONS,
             )
 
     def _ended(self) -> None:
