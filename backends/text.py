@@ -27,6 +27,7 @@ _STATE_VERSION: Final = 1
 # Replaying an operation takes about as long as loading this many bytes of a base.
 _OPERATION_WEIGHT: Final = 128
 _SHORT_TAIL: Final = 2 * KIB
+_MOST_LEASED: Final = 1000
 
 _pool = Pool(64 * MIB)
 
@@ -202,8 +203,15 @@ class TextTransaction:
                 document = history.lease()
                 document.apply(operation, client)
             self._changes[field] = (document, [operation])
+            if len(self._changes) > _MOST_LEASED:
+                self._settle()
 
     def commit(self) -> TextBackend:
+        self._settle()
+        return TextBackend(self._values, self._histories)
+
+    def _settle(self) -> None:
+        """Record the changes, and return their documents to the pool, which is bounded."""
         while self._changes:
             field, (document, operations) = self._changes.popitem()
             history = self._histories.get(field, _NO_HISTORY).extended(operations)
@@ -213,7 +221,6 @@ class TextTransaction:
             self._values[field] = document.read()
             self._histories[field] = history
             _pool.put(history.key, document, history.weight)
-        return TextBackend(self._values, self._histories)
 
     def rollback(self) -> None:
         self._values, self._histories, self._changes = {}, {}, {}

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator
 
 from ..proto.event import Event, load_event
+from ..proto.ids import Key
+from ..proto.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS
 from .storage.storage import Storage, Stored
 
 
@@ -14,35 +16,60 @@ def read_log(storage: Storage, after: int, through: int, max_bytes: int) -> list
 def read_page(read: Callable[[int], list[Stored]], after: int) -> list[Stored]:
     """`read(after)`, and as much of what follows as belongs to its last transaction."""
     page = read(after)
-    if not page:
+    if not page or (transaction := _load(page[-1]).transaction)[2] == 1:
         return page
-    transaction = load_event(page[-1].id, page[-1].data).transaction
+    length = len(page)
+    end = length - 1
+    while end and _load(page[end - 1]).transaction == transaction:
+        end -= 1
 
-    def belongs(stored: Stored) -> bool:
-        return load_event(stored.id, stored.data).transaction == transaction
+    def onward(at: int) -> Iterator[Event]:
+        while True:
+            if at == len(page):
+                page.extend(read(page[-1].position))
+            if at == len(page):
+                return
+            yield _load(page[at])
+            at += 1
 
-    size, members = transaction[2], 1
-    while members < min(size, len(page)) and belongs(page[-1 - members]):
-        members += 1
-    while members < size and (more := read(page[-1].position)):
-        for stored in more:
-            if members == size or not belongs(stored):
-                return page
-            page.append(stored)
-            members += 1
-    return page
+    groups = by_transaction(onward(end))
+    while end < length:
+        end += len(next(groups))
+    return page[:end]
 
 
 def by_transaction(events: Iterable[Event]) -> Iterator[list[Event]]:
-    """Split events in log order into their transactions, or the parts of them that are there."""
+    """Split events in log order into their transactions, or the parts of them that are there.
+
+    A dishonest writer can give one transaction id to many events. So a group also ends where no
+    honest transaction could go on; otherwise one stored run could be too large ever to relay.
+    """
     group: list[Event] = []
+    keys: set[Key] = set()
+    size = items = 0
     for event in events:
-        if group and event.transaction != group[0].transaction:
+        if not group and event.transaction[2] == 1:
+            yield [event]
+            continue
+        if group and (
+            event.transaction != group[0].transaction
+            or event.key in keys
+            or size + len(event.data) > MAX_TRANSACTION_BYTES
+            or items + event.items > MAX_TRANSACTION_ITEMS
+        ):
             yield group
             group = []
+        if not group:
+            keys, size, items = set(), 0, 0
         group.append(event)
+        keys.add(event.key)
+        size, items = size + len(event.data), items + event.items
         if len(group) == event.transaction[2]:
             yield group
             group = []
     if group:
         yield group
+
+
+def _load(stored: Stored) -> Event:
+    return load_event(stored.id, stored.data)

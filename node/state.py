@@ -132,6 +132,7 @@ def advance(
     how a deletion beats the edits that are concurrent with it.
     """
     life, weight, skipped = state.life, state.weight, state.skipped
+    unknown: set[str] = set()
     backends, claims = state.backends.copy(), state.claims.copy()
     begun: dict[str, BackendTransaction] = {}
     try:
@@ -142,6 +143,7 @@ def advance(
                     if latest > life:
                         _roll_back(begun)
                         life, weight, skipped, backends, claims = latest, 0, frozenset(), {}, {}
+                        unknown.clear()
                     ready = ReadySet(
                         ready.primary, [e for e in ready.concurrency if e.life == life]
                     )
@@ -158,7 +160,7 @@ def advance(
                                 claims[field] = claim
             for name, event in touched.items():
                 if name not in registry or name in skipped:
-                    skipped = skipped if name == UNSET else skipped | {name}
+                    unknown.add(name)
                     continue
                 try:
                     if name not in begun:
@@ -175,6 +177,8 @@ def advance(
     except BaseException:
         _roll_back(begun)
         raise
+    if unknown:
+        skipped |= unknown - {UNSET}
     return EntityState(life, backends, claims, skipped, weight)
 
 

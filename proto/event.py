@@ -49,8 +49,13 @@ class Event(NamedTuple):
     time: int
     """The writer's wall clock in milliseconds since 1970. It decides nothing."""
     operations: Operations
-    weight: int
-    """An estimate of the decoded event's memory in bytes, for limits."""
+    items: int
+    """Its fields, list items and dict entries, for limits. Not counted once it is stored."""
+
+    @property
+    def weight(self) -> int:
+        """An estimate of the decoded event's memory in bytes."""
+        return 1024 + len(self.data) + 64 * self.items
 
     @property
     def key(self) -> Key:
@@ -80,10 +85,6 @@ class Event(NamedTuple):
         return f"<Event {short(self.id)} of {describe(self.key)}, generation {self.generation}>"
 
 
-_EVENT_WEIGHT: Final = 1024
-_ITEM_WEIGHT: Final = 64
-
-
 def make_event(
     key: Key,
     parents: Clock,
@@ -103,9 +104,8 @@ def make_event(
                 items += count_items(operation)
     if len(data) > MAX_EVENT_BYTES or items > MAX_EVENT_ITEMS:
         raise LimitError(f"the write to {describe(key)} {_excess(len(data), items)}")
-    weight = _EVENT_WEIGHT + len(data) + _ITEM_WEIGHT * items
     parts = (blake3(data).digest(), data, *key, parents, generation, life, transaction, time)
-    event: Event = _new(Event, (*parts, operations, weight))
+    event: Event = _new(Event, (*parts, operations, items))
     return event
 
 
@@ -122,7 +122,7 @@ def load_event(event_id: EventId, data: bytes) -> Event:
     """Decode an event from storage, where it was checked on the way in."""
     _, collection, entity, parents, generation, life, tx, time, operations, _ = unpack_trusted(data)
     parts = (event_id, data, collection, entity, _new(Clock, parents), generation, life, tuple(tx))
-    event: Event = _new(Event, (*parts, time, operations, _EVENT_WEIGHT + len(data)))
+    event: Event = _new(Event, (*parts, time, operations, 0))
     return event
 
 
@@ -192,9 +192,8 @@ def _decode(event_id: EventId, data: bytes) -> Event:
     if items > MAX_EVENT_ITEMS:
         raise LimitError(f"it {_excess(len(data), items)}")
 
-    weight = _EVENT_WEIGHT + len(data) + _ITEM_WEIGHT * items
     head = (event_id, data, collection, entity, _new(Clock, parents), generation, life)
-    event: Event = _new(Event, (*head, (writer, number, size), time, operations, weight))
+    event: Event = _new(Event, (*head, (writer, number, size), time, operations, items))
     return event
 
 
@@ -207,8 +206,7 @@ def _excess(size: int, items: int) -> str:
 def check_transaction(events: Sequence[Event]) -> None:
     """Raise `LimitError` for a transaction that is too large to sync."""
     size = sum([len(event.data) for event in events])
-    weight = sum([event.weight for event in events])
-    items = (weight - size - _EVENT_WEIGHT * len(events)) // _ITEM_WEIGHT
+    items = sum([event.items for event in events])
     for amount, limit, unit in (
         (len(events), MAX_TRANSACTION_EVENTS, "entities"),
         (size, MAX_TRANSACTION_BYTES, "bytes"),

@@ -45,3 +45,12 @@ MAX_CONNECTIONS: Final = 1024
 
 MAX_HANDSHAKES: Final = 256
 """Connections that have not been let in yet. Further callers wait in the kernel's backlog."""
+
+MAX_REASON: Final = 300
+"""Characters of the reason for a refusal or a goodbye."""
+
+MAX_TURN_PARTS: Final = 8192
+"""Ranges, listings and `Have`s in one turn of reconciliation."""
+
+MAX_UNREPORTED_BYTES: Final = 60 * MIB
+"""Refusals that a peer has earned and not yet read."""

@@ -64,7 +64,7 @@ def to_json(value: Value) -> Any:
 
 def from_json(data: Any, depth: int = 0) -> Value:
     """The value that `json.loads` has read, or `ValidationError`."""
-    if not isinstance(data, list | dict):
+    if type(data) not in (list, dict):
         return data
     tag = tag_of(data)
     # Other formats use these keys too: {"$ref": "#/a"} is JSON Schema's, and stays a dict.

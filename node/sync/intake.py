@@ -11,8 +11,8 @@ from blake3 import blake3
 
 from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
 from ...proto.event import Event, decode_event
-from ...proto.ids import EventId, Key, describe
-from ...proto.limits import BATCH_WEIGHT, MAX_TRANSACTION_EVENTS, MAX_WAITING_WEIGHT
+from ...proto.ids import EventId, describe
+from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS
 from ...proto.messages import Refused
 from ..admission import Group
 from ..log import by_transaction
@@ -27,8 +27,8 @@ class Intake:
         self._replica = replica
         self._view = view
         self._source = source
-        self._troubled: set[Key] = set()
-        """Entities with a refused event, whose later events are expected to be orphans."""
+        self._troubled: set[int] = set()
+        """Hashed keys of entities with a refused event. Orphans are to be expected there."""
         self.lost_track = False
         """The peer took this node to hold something that it does not."""
 
@@ -44,7 +44,7 @@ class Intake:
             refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.refusals]
             for orphan in receipt.orphans:
                 if len(self._troubled) < _MAX_REMEMBERED:
-                    self.lost_track |= self._troubled.isdisjoint(e.key for e in orphan.events)
+                    self.lost_track |= self._troubled.isdisjoint(hash(e.key) for e in orphan.events)
                 reason = "it builds on an event that was refused or never arrived"
                 refused.append(self._refuse(orphan.events, "orphan", reason))
         return stored, refused
@@ -73,19 +73,13 @@ class Intake:
             yield batch
 
     def _decode(self, message: Sequence[bytes], undecodable: list[Refused]) -> Iterator[Event]:
-        transaction, weight = None, 0
         for data in message:
             try:
-                event = decode_event(data)
+                yield decode_event(data)
             except (InvalidEventError, VersionError) as error:
                 self._replica.counters["refusals"] += 1
-                undecodable.append(Refused(blake3(data).digest(), "invalid", str(error)))
-                continue
-            weight = event.weight + (weight if event.transaction == transaction else 0)
-            transaction = event.transaction
-            if weight > MAX_WAITING_WEIGHT:
-                raise ProtocolError("the peer sent a transaction that is far over the limits")
-            yield event
+                reason = str(error)[:MAX_REASON]
+                undecodable.append(Refused(blake3(data).digest(), "invalid", reason))
 
     def _denial(self, group: Group) -> AccessError | None:
         denied = [event for event in group if not self._view.may_write(event.key)]
@@ -99,5 +93,5 @@ class Intake:
 
     def _refuse(self, events: Group, code: str, reason: str) -> Refused:
         if len(self._troubled) < _MAX_REMEMBERED:
-            self._troubled.update(event.key for event in events)
-        return Refused(b"".join([event.id for event in events]), code, reason)
+            self._troubled.update(hash(event.key) for event in events)
+        return Refused(b"".join([event.id for event in events]), code, reason[:MAX_REASON])

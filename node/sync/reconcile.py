@@ -19,6 +19,7 @@ from array import array
 from collections.abc import Callable, Iterable
 from enum import IntEnum
 from functools import cache, partial
+from itertools import pairwise
 from typing import Final, TypeAlias
 
 from ...lineage import bridge_ids
@@ -26,7 +27,7 @@ from ...proto.errors import ProtocolError
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, total
 from ...proto.ids import ID_BYTES, EventId
-from ...proto.limits import MAX_PENDING_ANSWERS
+from ...proto.limits import MAX_PENDING_ANSWERS, MAX_TURN_PARTS
 from ...proto.messages import Entry, Have, Listing, Range, Reconcile
 from ..source import StoredEvents
 from ..storage.storage import Record
@@ -66,6 +67,7 @@ class Reconciler:
 
     def receive(self, message: Reconcile) -> None:
         """Take the peer's turn. Unless that finishes the round, `reply` is due."""
+        _check_turn(message)
         children = cache(self._view.fingerprints)
         for theirs in message.ranges:
             self._on_range(theirs, children)
@@ -98,7 +100,7 @@ class Reconciler:
         return message
 
     def _on_range(self, theirs: Range, children: Callable[[str], list[Fingerprint]]) -> None:
-        prefix = _checked(theirs.prefix)
+        prefix = theirs.prefix
         mine = children(prefix[:-1])[int(prefix[-1], 16)] if prefix else total(children(""))
         if _range(prefix, mine) == theirs:
             return
@@ -121,7 +123,7 @@ class Reconciler:
             self.lacks_everything = True
             return
         theirs = dict(listing.entries)
-        for head in self._view.heads(_checked(listing.prefix)):
+        for head in self._view.heads(listing.prefix):
             tips = theirs.pop(head.root, b"")
             if tips != bytes(head.clock):
                 record = self._view.storage.record(head.key)
@@ -131,8 +133,6 @@ class Reconciler:
             self._answer(Have(root, Stage.MEET))
 
     def _on_have(self, have: Have) -> None:
-        if len(have.root) != ID_BYTES or not Stage.SAMPLES <= have.stage <= Stage.MEET:
-            raise ProtocolError("the peer sent a malformed Have")
         record = self._view.record(have.root)
         if record is None:
             if have.stage != Stage.MEET:
@@ -201,10 +201,22 @@ def _range(prefix: str, fingerprint: Fingerprint) -> Range:
     return Range(prefix, fingerprint.entities, digest)
 
 
-def _checked(prefix: str) -> str:
-    if not _PREFIX.fullmatch(prefix):
+def _check_turn(turn: Reconcile) -> None:
+    """Refuse a turn that is malformed, or that could cost more than one pass over the database."""
+    prefixes = [part.prefix for part in turn.ranges] + [part.prefix for part in turn.listings]
+    roots = [have.root for have in turn.haves]
+    if len(prefixes) + len(roots) > MAX_TURN_PARTS:
+        raise ProtocolError(f"the peer sent a turn of more than {MAX_TURN_PARTS} parts")
+    if not all(map(_PREFIX.fullmatch, prefixes)):
         raise ProtocolError("the peer sent a range that is not up to 64 lower-case hex digits")
-    return prefix
+    listed = [entry.root for listing in turn.listings for entry in listing.entries]
+    if any(len(root) != ID_BYTES for root in roots + listed):
+        raise ProtocolError(f"the peer sent a root that is not {ID_BYTES} bytes")
+    if any(not Stage.SAMPLES <= have.stage <= Stage.MEET for have in turn.haves):
+        raise ProtocolError("the peer sent a Have of an unknown stage")
+    ordered = sorted(prefixes)
+    if len(set(roots)) < len(roots) or any(b.startswith(a) for a, b in pairwise(ordered)):
+        raise ProtocolError("the peer asks about the same entities twice in one turn")
 
 
 def _split_ids(joined: bytes) -> list[EventId]:

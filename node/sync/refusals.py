@@ -7,11 +7,11 @@ from typing import Final
 
 from ...proto.errors import RefusedError
 from ...proto.ids import Clock, EventId
+from ...proto.limits import MAX_REASON
 from ...proto.messages import Refused
 
 _MAX_KEPT_IDS: Final = 500_000
 _MAX_KEPT: Final = 10_000
-_MAX_REASON: Final = 500
 
 log = logging.getLogger("anabranch.sync")
 
@@ -76,4 +76,4 @@ def refused_error(refusals: tuple[Refusal, ...], count: int) -> RefusedError:
 
 def printable(text: str) -> str:
     """A peer's words, short and without control characters, for logs and terminals."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:_MAX_REASON])
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text[:MAX_REASON])

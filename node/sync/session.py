@@ -34,7 +34,7 @@ from ...proto.errors import (
     VersionError,
 )
 from ...proto.frames import Reassembler, to_frames
-from ...proto.limits import MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
+from ...proto.limits import MAX_HELLO_BYTES, MAX_MESSAGE_BYTES, MAX_UNREPORTED_BYTES
 from ..replica import Replica
 from .barrier import Barrier
 from .feed import Feed
@@ -47,7 +47,6 @@ from .view import View
 
 log = logging.getLogger("anabranch.sync")
 
-_MAX_UNREPORTED: Final = 500_000
 _GOODBYES: Final[dict[str, type[AnabranchError]]] = {
     "access": AccessError,
     "version": VersionError,
@@ -107,7 +106,7 @@ class Session:
         self._round: Reconciler | None = None
         self._my_turn = False
         self._wants_round = self._asked_for_round = False
-        self._unacknowledged = 0
+        self._unacknowledged = self._unreported_bytes = 0
         self._unreported: list[wire.Refused] = []
 
     def receive(self, frame: bytes, now: float) -> None:
@@ -177,7 +176,7 @@ class Session:
     def _produce(self) -> None:
         if self._unacknowledged:
             self._outbox.append(wire.Ack(self._unacknowledged, self._unreported))
-            self._unacknowledged, self._unreported = 0, []
+            self._unacknowledged, self._unreported, self._unreported_bytes = 0, [], 0
         if self._round and self._my_turn:
             self._outbox.append(self._round.reply())
             self._my_turn = False
@@ -288,7 +287,8 @@ class Session:
         self.refusals.add(refused, by_peer=False)
         self._unacknowledged += 1
         self._unreported += refused
-        if len(self._unreported) > _MAX_UNREPORTED:
+        self._unreported_bytes += sum(100 + len(r.ids) + len(r.reason.encode()) for r in refused)
+        if self._unreported_bytes > MAX_UNREPORTED_BYTES:
             raise ProtocolError("the peer keeps sending events and does not hear the refusals")
 
     def _on_ack(self, ack: wire.Ack) -> None:
