@@ -5,7 +5,12 @@ from anabranch.backends.text import Text
 from anabranch.node.check import CheckReport
 from anabranch.node.edit import Edit, TextEdit
 from anabranch.node.entity import Entity
+from anabranch.node.history.conflicts import Conflict
 from anabranch.node.inbox import Applied
+from anabranch.node.integrity.tree import Tree
+from anabranch.node.mirror.importing import Imported
+from anabranch.node.mirror.mirror import Mirror
+from anabranch.node.mirror.scan import MirrorProblem
 from anabranch.node.node import Node
 from anabranch.node.sync.link import Link
 from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret
@@ -49,17 +54,21 @@ __all__ = [
     "CheckReport",
     "Clock",
     "ClosedError",
+    "Conflict",
     "ConflictError",
     "Counter",
     "DisjointError",
     "Edit",
     "Entity",
     "Event",
+    "Imported",
     "InputError",
     "InvalidEventError",
     "LimitError",
     "Link",
     "LinkStatus",
+    "Mirror",
+    "MirrorProblem",
     "MissingEventError",
     "Node",
     "NotFoundError",
@@ -80,6 +89,7 @@ __all__ = [
     "TextEdit",
     "Transaction",
     "TransactionTimeoutError",
+    "Tree",
     "ValidationError",
     "VersionError",
 ]

@@ -11,6 +11,7 @@ from .writer import Writer
 
 if TYPE_CHECKING:
     from .background import Background, Host
+    from .transaction import Transaction
 
 
 class Closeable(Protocol):
@@ -23,8 +24,8 @@ class Core:
     def __init__(self, replica: Replica, writer: Writer) -> None:
         self.replica = replica
         self.writer = writer
-        self.rule: Rule | None = None
-        """What every local commit must pass."""
+        self.rule: Callable[[Transaction], tuple[Rule | None, bool]] | None = None
+        """Checks a local commit. Returns the rule for its planned writes, and whether to hold."""
         self.closed = False
         self._lock = threading.RLock()
         self._owned: dict[int, Closeable] = {}

@@ -53,11 +53,18 @@ class Replica:
         self.counters: defaultdict[str, int] = defaultdict(int)
 
     def commit(
-        self, reads: Sequence[Record], events: Sequence[Event], rule: Rule | None = None
+        self,
+        reads: Sequence[Record],
+        events: Sequence[Event],
+        rule: Rule | None = None,
+        hold: bool = False,
     ) -> None:
-        """Store a local transaction, each of whose events is parented on the record it read."""
-        writes = self._write_commit(reads, events, rule)
-        attempt = 0
+        """Store a local transaction, each of whose events is parented on the record it read.
+
+        With `hold`, other writers of these entities wait while `rule` runs.
+        """
+        writes = None if hold else self._write_commit(reads, events, rule)
+        attempt = _RACES_BEFORE_HOLDING if hold else 0
         while writes is None:
             attempt += 1
             keys = [read.key for read in reads]

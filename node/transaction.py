@@ -31,7 +31,17 @@ class Transaction:
     One transaction belongs to one thread at a time.
     """
 
-    __slots__ = ("_committed", "_core", "_deadline", "_edits", "_events", "_open", "_timeout")
+    __slots__ = (
+        "_committed",
+        "_core",
+        "_deadline",
+        "_edits",
+        "_events",
+        "_journal",
+        "_notes",
+        "_open",
+        "_timeout",
+    )
 
     def __init__(self, core: Core, timeout: float | None) -> None:
         self._core = core
@@ -41,6 +51,10 @@ class Transaction:
         self._events: list[Event] = []
         self._open = True
         self._committed = False
+        self._journal: list[Edit] | None = None
+        """Once a tree follows this transaction: each edit, every time that it is touched."""
+        self._notes: set[Key] | None = None
+        """The entities that a tree has deleted together with their subtrees."""
 
     @property
     def events(self) -> list[Event]:
@@ -89,6 +103,8 @@ class Transaction:
             replica = self._core.replica
             record, state = replica.states.current(replica.storage, key)
             edit = self._edits[key] = Edit(record, state, replica.registry)
+        if self._journal is not None:
+            self._journal.append(edit)
         return edit
 
     def _check_open(self) -> None:
@@ -128,7 +144,8 @@ class Transaction:
             )
         if len(events) > 1:
             check_transaction(events)
-        self._core.replica.commit(reads, events, self._core.rule)
+        rule, hold = self._core.rule(self) if self._core.rule else (None, False)
+        self._core.replica.commit(reads, events, rule, hold)
         return events
 
     def rollback(self) -> None:
@@ -137,7 +154,7 @@ class Transaction:
 
     def _end(self) -> None:
         self._open = False
-        self._deadline = None
+        self._deadline = self._journal = None
         for edit in self._edits.values():
             edit._open = False
         self._edits = {}
