@@ -20,7 +20,8 @@ class _Duplex(Connection):
     """
 
     async def send_data(self) -> None:
-        if self.protocol.writes:
+        # Whoever holds the lock comes round again for what has been added meanwhile.
+        while self.protocol.writes and not self.send_lock.locked():
             await super().send_data()
 
 
