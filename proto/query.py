@@ -4,7 +4,6 @@ A tree holds values, never parameters. One that `check_query` accepts is shallow
 on, and every peer's `decode_query` accepts its encoding.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Final, NamedTuple, TypeAlias
 
@@ -12,7 +11,8 @@ from .errors import QueryError, ValidationError, VersionError
 from .ids import check_name
 from .limits import MAX_DEPTH, MIB
 from .packing import pack, unpack
-from .values import MAX_INT, Ref, Value, count_items
+from .paths import Path
+from .values import MAX_INT, Value, count_items
 
 QUERY_VERSION: Final = 1
 MAX_QUERY_DEPTH: Final = 64
@@ -20,11 +20,6 @@ MAX_QUERY_CONDITIONS: Final = 10_000
 MAX_QUERY_VALUES: Final = 250_000
 MAX_QUERY_BYTES: Final = 32 * MIB
 MAX_ORDER_KEYS: Final = 32
-
-Path: TypeAlias = tuple[str, ...]
-"""A field's name, then the keys that lead into its value."""
-ID: Final[Path] = ()
-"""The path that stands for the entity's id."""
 
 OPERATORS: Final = ("=", "<", "<=", ">", ">=")
 
@@ -78,21 +73,6 @@ class Query:
     where: Condition = ALWAYS
     order: tuple[Order, ...] = ()
     limit: int | None = None
-
-
-def value_at(path: Path, id: str, fields: Mapping[str, Value]) -> Value:
-    """What `path` names in an entity, or `None` if it leads nowhere."""
-    if not path:
-        return id
-    value = fields.get(path[0])
-    for step in path[1:]:
-        if type(value) is dict:
-            value = value.get(step)
-        elif type(value) is Ref and step in ("collection", "id"):
-            value = getattr(value, step)
-        else:
-            return None
-    return value
 
 
 def check_query(query: Query) -> None:

@@ -10,7 +10,8 @@ from typing import Final, TypeAlias
 
 from ...proto.ordering import TOP, value_key
 from ...proto.packing import pack
-from ...proto.query import And, Compare, ComparePaths, Condition, In, Not, Or, Path, value_at
+from ...proto.paths import Path, value_at
+from ...proto.query import And, Compare, ComparePaths, Condition, In, Not, Or
 from ...proto.values import Value
 
 Span: TypeAlias = tuple[bytes, bytes]
@@ -118,7 +119,7 @@ def holds(spans: Spans, key: bytes) -> bool:
 
 def are_points(spans: Spans) -> bool:
     """Whether each span holds one key, which is then its start."""
-    return all(high == low + TOP for low, high in spans)
+    return all(low and high == low + TOP for low, high in spans)
 
 
 def is_bounded(spans: Spans) -> bool:

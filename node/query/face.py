@@ -1,16 +1,15 @@
-"""The methods of `Node` that read."""
+"""The methods of `Node` that read. The query engine is imported when it is first used."""
 
-from ...proto.errors import QueryError
+from typing import TYPE_CHECKING
+
 from ...proto.ids import check_key, check_name
-from ...proto.query import ID
 from ..core import Core
 from ..entity import Entity
-from ..storage.indexes import MAX_INDEX_PATHS
-from ..storage.storage import Index
-from .pages import Page, fetch_page
-from .parser import parse_path, spell_path
-from .selection import choose_index, loader
-from .snapshot import Snapshot, selector_of
+
+if TYPE_CHECKING:
+    from .live import Live
+    from .pages import Page
+    from .snapshot import Snapshot
 
 
 class Reading:
@@ -33,19 +32,33 @@ class Reading:
         query: str | None = None,
         *params: object,
         after: Entity | str | None = None,
-    ) -> Page[Entity]:
+    ) -> "Page[Entity]":
         """The entities that match `query`, as of one moment. Without a query: all, by id.
 
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
         this one, or its `.cursor`, as `after`.
         """
+        from .pages import fetch_page
+        from .selection import loader
+        from .snapshot import selector_of
+
         selector = selector_of(collection, query, params)
         replica = self._core.replica
         with replica.storage.snapshot() as reader:
             return fetch_page(reader, loader(replica.states), selector, after)
 
-    def snapshot(self) -> Snapshot:
+    def live(self, collection: str, query: str | None = None, *params: object) -> "Live[Entity]":
+        """A result that is kept equal to what `fetch` would return, until it is closed."""
+        from .live import Live
+        from .pages import entity_in
+        from .snapshot import selector_of
+
+        return Live(self._core, selector_of(collection, query, params), entity_in)
+
+    def snapshot(self) -> "Snapshot":
         """A view that keeps seeing this moment, for use in a `with` block."""
+        from .snapshot import Snapshot
+
         return Snapshot(self._core)
 
     def collections(self) -> list[str]:
@@ -54,38 +67,33 @@ class Reading:
 
     def index(self, collection: str, *paths: str) -> None:
         """Declare an index, and build it unless the database has it. It serves both directions."""
+        from .declarations import parse_index
+        from .selection import loader
+
         replica = self._core.replica
-        replica.storage.create_index(_index(collection, paths), loader(replica.states))
+        replica.storage.create_index(parse_index(collection, paths), loader(replica.states))
 
     def drop_index(self, collection: str, *paths: str) -> bool:
         """Remove an index; `False` if there was none."""
-        return self._core.replica.storage.drop_index(_index(collection, paths))
+        from .declarations import parse_index
+
+        return self._core.replica.storage.drop_index(parse_index(collection, paths))
 
     def indexes(self, collection: str) -> list[tuple[str, ...]]:
         """The paths of each index of a collection."""
+        from .declarations import spell_index
+
         check_name(collection, "a collection")
         declared = self._core.replica.storage.indexes()
-        return [_spell(index) for index in declared if index.collection == collection]
+        return [spell_index(index) for index in declared if index.collection == collection]
 
     def index_for(
         self, collection: str, query: str | None = None, *params: object
     ) -> tuple[str, ...] | None:
         """The paths of the index that `fetch` would use, or `None` if it would go by id."""
+        from .declarations import spell_index
+        from .selection import choose_index
+        from .snapshot import selector_of
+
         selector = selector_of(collection, query, params)
-        return _spell(choose_index(self._core.replica.storage, selector)) or None
-
-
-def _index(collection: str, spelt: tuple[str, ...]) -> Index:
-    check_name(collection, "a collection")
-    paths = tuple(map(parse_path, spelt))
-    if paths[-1:] == (ID,):
-        paths = paths[:-1]
-    if ID in paths or (spelt and not paths):
-        raise QueryError("every index ends with the entity's id; a field named id is written `id`")
-    if not 1 <= len(paths) <= MAX_INDEX_PATHS or len(set(paths)) < len(paths):
-        raise QueryError(f"an index takes 1 to {MAX_INDEX_PATHS} different paths")
-    return Index(collection, paths)
-
-
-def _spell(index: Index) -> tuple[str, ...]:
-    return tuple(map(spell_path, index.paths))
+        return spell_index(choose_index(self._core.replica.storage, selector)) or None

@@ -10,7 +10,7 @@ from typing import Final, TypeVar
 from ...proto.errors import QueryError, VersionError
 from ...proto.ordering import value_key
 from ...proto.packing import pack, unpack
-from ...proto.query import value_at
+from ...proto.paths import value_at
 from ...proto.values import Value, count_items
 from ..entity import Entity
 from ..storage.storage import Loader, Reader, Record

@@ -6,9 +6,9 @@ from functools import cache, lru_cache
 from typing import Any, Final, NamedTuple
 
 from ...proto.errors import QueryError, ValidationError
+from ...proto.paths import ID, Path
 from ...proto.query import (
     ALWAYS,
-    ID,
     And,
     Compare,
     ComparePaths,
@@ -17,7 +17,6 @@ from ...proto.query import (
     Not,
     Or,
     Order,
-    Path,
     Query,
     check_path,
     check_query,
@@ -121,6 +120,8 @@ def parse(text: str | None, parameters: Sequence[object] = ()) -> Query:
     limit: Any = template.limit
     if isinstance(limit, _Parameter):
         limit = values[limit]
+        if limit is None:
+            raise QueryError("LIMIT takes an integer from 0, not None")
     query = Query(_bind(template.where, values), template.order, limit)
     check_query(query)
     return query

@@ -12,7 +12,8 @@ from operator import attrgetter
 from typing import Final
 
 from ...proto.ordering import NULL_KEY, TOP
-from ...proto.query import ID, Order, Path
+from ...proto.paths import ID, Path
+from ...proto.query import Order
 from ..states import States
 from ..storage.indexes import COLUMN_BYTES, UNSURE, columns_of
 from ..storage.storage import Index, Loader, Reader, Record, Sieve

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from ...proto.ids import Key
 from ...proto.ordering import inverted, value_key
-from ...proto.query import ID, Order, Query, value_at
+from ...proto.paths import ID, value_at
+from ...proto.query import Order, Query
 from ...proto.values import Value
 from ..storage.storage import Record
 from .conditions import compile_test, constraints, needles

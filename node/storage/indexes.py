@@ -13,7 +13,7 @@ from typing import Final
 from ...proto.ids import describe
 from ...proto.ordering import value_key
 from ...proto.packing import pack, unpack_trusted
-from ...proto.query import Path, value_at
+from ...proto.paths import Path, value_at
 from .storage import Index, Loader, Reader, Record
 
 MAX_INDEX_PATHS: Final = 8

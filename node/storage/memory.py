@@ -156,7 +156,8 @@ class MemoryReader:
             return sorted(name for name, keys in named if any(self.record(k).exists for k in keys))
 
     def checkpoint(self, key: Key) -> tuple[int, bytes]:
-        return UNNUMBERED, b""
+        with self._tables.lock:
+            return UNNUMBERED, b""
 
     def events(self, ids: Collection[EventId]) -> list[Stored]:
         with self._tables.lock:
@@ -252,6 +253,8 @@ class MemoryStorage(MemoryReader):
     @contextmanager
     def hold(self, keys: Collection[Key]) -> Iterator[None]:
         with self._turn:
+            if self._open_tables.closed:
+                raise ClosedError("the node is closed")
             yield
 
     @contextmanager
@@ -282,7 +285,8 @@ class MemoryStorage(MemoryReader):
         return False
 
     def watermarks(self) -> dict[str, Watermark]:
-        return self._watermarks.copy()
+        with self._tables.lock:
+            return self._watermarks.copy()
 
     def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
         with self._tables.lock:

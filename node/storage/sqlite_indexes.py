@@ -5,7 +5,7 @@ Each write reads the declarations afresh, so it keeps up an index that another p
 
 from collections.abc import Mapping, Sequence
 from contextlib import closing
-from typing import Final
+from typing import Any, Final
 
 import apsw
 
@@ -27,10 +27,14 @@ _STRAYS: Final = """
             AND entities.number = entity AND entities.collection = indexes.collection)"""
 
 
+def _declared(cursor: apsw.Cursor) -> list[tuple[int, Index]]:
+    rows: list[Any] = cursor.execute(INDEXES).fetchall()
+    return [(number, Index(collection, unpack_paths(paths))) for number, collection, paths in rows]
+
+
 def keep_up(cursor: apsw.Cursor, writes: Sequence[Write], numbers: Mapping[Key, int]) -> None:
-    for number, collection, paths in cursor.execute(INDEXES).fetchall():
-        if records := [write.after for write in writes if write.after.key[0] == collection]:
-            index = Index(collection, unpack_paths(paths))
+    for number, index in _declared(cursor):
+        if records := [w.after for w in writes if w.after.key[0] == index.collection]:
             rows = [(number, numbers[r.key], entry_of(index, r)) for r in records]
             if kept := [row for row in rows if row[2]]:
                 cursor.executemany(_PUT, kept)
@@ -64,13 +68,13 @@ def drop(connection: apsw.Connection, index: Index) -> bool:
 
 def verify(connection: apsw.Connection, reader: Reader, load: Loader | None) -> list[str]:
     problems: list[str] = []
-    for number, collection, paths in connection.execute(INDEXES).fetchall():
-        with closing(connection.execute(_AUDIT, (number, collection))) as rows:
+    for number, index in _declared(connection.cursor()):
+        with closing(connection.execute(_AUDIT, (number, index.collection))) as rows:
             stored = ((row[14], record_of(row)) for row in rows)
             try:
-                problems += audit(reader, Index(collection, unpack_paths(paths)), stored, load)
+                problems += audit(reader, index, stored, load)
             except Exception as error:  # Damaged bytes can fail in any way.
-                problems.append(f"an index of {collection!r} cannot be checked: {error!r}")
+                problems.append(f"an index of {index.collection!r} cannot be checked: {error!r}")
     [(strays,)] = connection.execute(_STRAYS).fetchall()
     if strays:
         problems.append(f"{strays} index entries belong to no index or entity")

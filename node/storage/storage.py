@@ -11,7 +11,7 @@ from typing import Any, Final, NamedTuple, Protocol, TypeAlias
 from ...proto.event import Event, root_id
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import EMPTY_CLOCK, Clock, EventId, Key
-from ...proto.query import Path
+from ...proto.paths import Path
 from ...proto.values import Value
 
 UNNUMBERED: Final = 2**62

@@ -1,0 +1,259 @@
+"""Live queries as an application sees them: current items, and changes by callback or iteration."""
+
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from inspect import iscoroutinefunction
+from time import monotonic
+from typing import Any, Final, Generic, Self, TypeVar
+from weakref import WeakKeyDictionary, WeakSet, ref
+
+from ...proto.errors import ClosedError, ValidationError
+from ..core import Core
+from ..storage.storage import Record
+from .delivery import Couriers, Mailbox, Subscriber, is_visible
+from .selector import Selector
+from .tracker import Tracker
+from .window import Delta, Window
+
+T = TypeVar("T")
+
+_GRACE_SECONDS: Final = 2.0
+"""How long closing waits for the callbacks of earlier changes."""
+
+
+@dataclass(frozen=True, slots=True)
+class Changes(Generic[T]):
+    """What one batch did to a live query. Each list is in the query's order."""
+
+    added: list[T]
+    updated: list[T]
+    removed: list[T]
+    """As they were last shown."""
+
+
+class Following:
+    """What the live queries of one node share."""
+
+    def __init__(self, core: Core) -> None:
+        self.tracker = Tracker(core.replica)
+        self.couriers = Couriers()
+        self.open: set[Live[Any]] = set()
+        self.closed = False
+
+    def close(self) -> None:
+        deadline = monotonic() + _GRACE_SECONDS
+
+        def patience() -> float:
+            return max(deadline - monotonic(), 0)
+
+        with self.tracker.lock:
+            self.closed = True
+            queries = list(self.open)
+        for live in queries:
+            live._close(patience())
+        self.couriers.close(patience)
+
+
+_followings: Final[WeakKeyDictionary[Core, ref[Following]]] = WeakKeyDictionary()
+_followings_lock: Final = threading.Lock()
+
+
+def following(core: Core) -> Following:
+    """The node's own, made on first use."""
+    with _followings_lock:
+        shared = _followings[core]() if core in _followings else None
+        if shared is None:
+            shared = Following(core)
+            core.own(shared)
+            _followings[core] = ref(shared)  # The node keeps it alive, and this table must not.
+        return shared
+
+
+class Live(Generic[T]):
+    """Made by `Node.live`. It is kept up until it or its node is closed."""
+
+    def __init__(self, core: Core, selector: Selector, present: Callable[[Record], T]) -> None:
+        """`present` makes an item of a record. It never runs under a lock or on a writer."""
+        core.check_open()
+        self._shared = shared = following(core)
+        self._tracker = shared.tracker
+        self._present = present
+        self._window = Window(selector)
+        self._subscribers: list[Subscriber] = []
+        self._mailboxes: WeakSet[Mailbox] = WeakSet()
+        self._closed = False
+        self._version = 0
+        self._items: tuple[int, list[T]] = (-1, [])
+        self._presented: dict[bytes, tuple[Record, T]] = {}
+        self._tracker.add(self._window, self._hear)
+        with self._tracker.lock:
+            if shared.closed:
+                self._tracker.remove(self._window)
+                raise ClosedError("the node is closed")
+            shared.open.add(self)
+
+    @property
+    def items(self) -> list[T]:
+        """The result as it is now, in a list of the caller's own. After `close`, the last one."""
+        with self._tracker.lock:
+            if not self._closed:
+                self._tracker.repair()
+            version, items = self._items
+            if version == self._version:
+                return items.copy()
+            version, rows = self._version, list(self._window)
+        known, presented = self._presented, {}
+        for rank, record in rows:
+            pair = known.get(rank)
+            presented[rank] = (
+                pair if pair and pair[0] is record else (record, self._present(record))
+            )
+        items = [item for _, item in presented.values()]
+        self._presented, self._items = presented, (version, items)
+        return items.copy()
+
+    def subscribe(
+        self, callback: Callable[[Changes[T]], object], *, initial: bool = False
+    ) -> Callable[[], None]:
+        """Call `callback` for each later batch, on another thread. Returns what stops that.
+
+        With `initial`, the first call has the present items as added, even if there are none.
+        """
+        if not callable(callback) or iscoroutinefunction(callback):
+            raise ValidationError("a callback must be a plain function; in a task, use `async for`")
+        subscriber = Subscriber(lambda delta: callback(self._changes(delta)))
+        with self._tracker.lock:
+            self._check_open()
+            self._subscribers.append(subscriber)
+            if initial:
+                self._shared.couriers.post(subscriber, self._everything())
+
+        def unsubscribe() -> None:
+            with self._tracker.lock:
+                subscriber.mailbox.end()
+                if subscriber in self._subscribers:
+                    self._subscribers.remove(subscriber)
+
+        return unsubscribe
+
+    def changes(self, *, initial: bool = False) -> "ChangeStream[T]":
+        """The batches from this call until `close`, for `for` or `async for`."""
+        mailbox = Mailbox()
+        with self._tracker.lock:
+            if initial:
+                mailbox.post(self._everything())
+            if self._closed:
+                mailbox.end()
+            self._mailboxes.add(mailbox)
+        return ChangeStream(mailbox, self._changes)
+
+    def __aiter__(self) -> "ChangeStream[T]":
+        return self.changes()
+
+    def wait_delivered(self, timeout: float | None = None) -> bool:
+        """Wait until no callback is pending or running; `False` if `timeout` seconds pass first."""
+        if self._shared.couriers.in_callback():
+            raise ValidationError("a callback cannot wait for callbacks")
+        return self._shared.couriers.wait(self._subscribers.copy(), timeout)
+
+    def close(self) -> None:
+        """Stop following. Callbacks get up to two seconds to hear of earlier changes."""
+        self._close(_GRACE_SECONDS)
+
+    async def aclose(self) -> None:
+        """`close`, without holding up the event loop."""
+        self._stop()
+        if self._subscribers:
+            from ..awaiting import in_thread
+
+            await in_thread(self.close)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+    def _stop(self) -> None:
+        with self._tracker.lock:
+            self._closed = True
+            self._tracker.remove(self._window)
+            self._shared.open.discard(self)
+            for mailbox in self._mailboxes:
+                mailbox.end()
+
+    def _close(self, patience: float) -> None:
+        self._stop()
+        subscribers = self._subscribers.copy()
+        if not self._shared.couriers.in_callback():
+            self._shared.couriers.wait(subscribers, patience)
+        for subscriber in subscribers:
+            subscriber.mailbox.end()
+        self._subscribers = []
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise ClosedError("the live query is closed")
+
+    def _everything(self) -> Delta:
+        return {row.record.key[1]: (None, row) for row in self._window}
+
+    def _hear(self, delta: Delta) -> None:
+        self._version += 1
+        if not self._subscribers and not self._mailboxes:
+            return
+        if delta := {id: pair for id, pair in delta.items() if is_visible(*pair)}:
+            for subscriber in self._subscribers:
+                self._shared.couriers.post(subscriber, delta)
+            for mailbox in self._mailboxes:
+                mailbox.post(delta)
+
+    def _changes(self, delta: Delta) -> Changes[T]:
+        pairs = delta.values()
+        added = [after for before, after in pairs if after and not before]
+        updated = [after for before, after in pairs if after and before]
+        removed = [before for before, after in pairs if before and not after]
+        lists = (added, updated, removed)
+        return Changes(*[[self._present(row.record) for row in sorted(rows)] for rows in lists])
+
+
+class ChangeStream(Generic[T]):
+    """One consumer's iterator over changes. Cancelling a wait on it loses nothing."""
+
+    def __init__(self, mailbox: Mailbox, convert: Callable[[Delta], Changes[T]]) -> None:
+        self._mailbox = mailbox
+        self._convert = convert
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Changes[T]:
+        while True:
+            self._mailbox.arrival().result()
+            if changes := self._take(StopIteration):
+                return changes
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Changes[T]:
+        from ..awaiting import result_of
+
+        while True:
+            await result_of(self._mailbox.arrival())
+            if changes := self._take(StopAsyncIteration):
+                return changes
+
+    def _take(self, stop: type[Exception]) -> Changes[T] | None:
+        ended = self._mailbox.ended  # Read first: mail may arrive just before the end.
+        delta = self._mailbox.take()
+        if delta is None and ended:
+            raise stop
+        return None if delta is None else self._convert(delta)
