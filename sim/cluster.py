@@ -148,19 +148,8 @@ class Cluster:
 
         It heals nothing, and raises `InvariantError` if the network does not fall silent.
         """
-        network = self._network
-        quiet = _QUIET_SECONDS + 2 * network.delay[1]
-        patience = _PATIENCE_SECONDS + 10 * len(self.names) * network.delay[1]
-        start = self.now
-        network.note()
-        while (remaining := network.last_noise + quiet - self.now) > 1e-6:
-            if network.last_noise - start > patience:
-                failing = [name for name, m in self._machines.items() if m.failing_writes]
-                hint = f"; the disk of node {failing[0]} still fails" if failing else ""
-                raise InvariantError("silence", f"nodes still talk after {patience:.0f} s{hint}")
-            self.run(remaining)
-        for group in self._groups():
-            check_group(self._world, group)
+        self._await_silence()
+        self._check_agreement()
 
     def partition(
         self,
@@ -324,15 +313,26 @@ class Cluster:
             span.end = self.now
             self._network.unblock(directions)
 
-    def _groups(self) -> list[list[Machine]]:
+    def _await_silence(self) -> None:
+        network = self._network
+        quiet = _QUIET_SECONDS + 2 * network.delay[1]
+        patience = _PATIENCE_SECONDS + 10 * len(self.names) * network.delay[1]
+        start = self.now
+        network.note()
+        while (remaining := network.last_noise + quiet - self.now) > 1e-6:
+            if network.last_noise - start > patience:
+                failing = [name for name, m in self._machines.items() if m.failing_writes]
+                hint = f"; the disk of node {failing[0]} still fails" if failing else ""
+                raise InvariantError("silence", f"nodes still talk after {patience:.0f} s{hint}")
+            self.run(remaining)
+
+    def _check_agreement(self) -> None:
         import networkx as nx
 
         graph: nx.Graph[Name] = nx.empty_graph(self.running)
         graph.add_edges_from(link for link in self.links if self._network.can_connect(*link))
-        return [
-            [self._machines[name] for name in self._ordered(names)]
-            for names in nx.connected_components(graph)
-        ]
+        for names in nx.connected_components(graph):
+            check_group(self._world, [self._machines[name] for name in self._ordered(names)])
 
 
 def _duration(seconds: float) -> float:

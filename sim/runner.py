@@ -45,8 +45,9 @@ class Runner:
                     self._each("check")
             cluster.run(max(time - cluster.now, 0))
             cluster.heal()
-            cluster.settle()
-            self._each("check")
+            cluster._await_silence()
+            self._each("check")  # A model can say which node is wrong; agreement only that one is.
+            cluster._check_agreement()
             self._each("check_settled")
             cluster.check()
 
