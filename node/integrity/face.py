@@ -1,7 +1,66 @@
 """The methods of `Node` that declare rules and trees."""
 
+from typing import Literal
+
+from ...proto.errors import ValidationError
+from ...proto.ids import check_name
 from ..core import Core
+from .links import LinkField
+from .rulebook import Rulebook
+from .tree import Tree
+from .validators import Validator
 
 
 class Guarding:
+    """Rules bind this node's own commits until it is closed. A peer's events are never refused."""
+
     _core: Core
+
+    def require_reference(
+        self,
+        collection: str,
+        field: str,
+        to: str | None = None,
+        *,
+        on_delete: Literal["refuse", "allow"] = "refuse",
+    ) -> None:
+        """Each `Ref` written to `field`, alone or in a list, must name an entity that exists.
+
+        `to` is the collection that it must be in. Deleting an entity while the field refers to it
+        is refused, unless `on_delete` allows that. The last declaration of a field counts.
+        """
+        check_name(field, "a field name")
+        if to is not None:
+            check_name(to, "a collection")
+        if on_delete not in ("refuse", "allow"):
+            raise ValidationError(f'on_delete must be "refuse" or "allow", not {on_delete!r}')
+        link = LinkField(collection, field)
+        self._rulebook(collection).add_reference(link, to, protects=on_delete == "refuse")
+
+    def require_acyclic(self, collection: str, field: str) -> None:
+        """Following the `Ref`s in `field` must never lead back to where it began."""
+        check_name(field, "a field name")
+        self._rulebook(collection).add_acyclic(LinkField(collection, field))
+
+    def require_valid(self, collection: str, validator: Validator) -> None:
+        """Call `validator` with each entity that a commit creates or edits in `collection`.
+
+        If it raises, or returns something false other than `None`, the commit is refused.
+        """
+        if not callable(validator):
+            raise ValidationError(f"a validator must be callable, not {type(validator).__name__}")
+        self._rulebook(collection).add_validator(collection, validator)
+
+    def tree(self, collection: str, field: str = "place") -> Tree:
+        """The collection as an ordered tree. Each entity's parent and position are in `field`."""
+        check_name(field, "a field name")
+        return Tree(self._core, self._rulebook(collection).outline(collection, field))
+
+    def _rulebook(self, collection: str) -> Rulebook:
+        check_name(collection, "a collection")
+        core = self._core
+        with core._lock:
+            core.check_open()
+            if not isinstance(core.rule, Rulebook):
+                core.rule = Rulebook(core.replica)
+            return core.rule
