@@ -1,7 +1,71 @@
 """The methods of `Node` that look into the past."""
 
+from typing import TYPE_CHECKING
+
+from ...proto.event import Event
+from ...proto.ids import EventId, check_key
 from ..core import Core
+from ..entity import Entity
+from ..integrity.joining import run_in
+from ..storage.storage import Record
+from ..transaction import Transaction
+from .conflicts import Conflict, find_conflicts
+from .past import Past, Version
+from .revert import revert
+
+if TYPE_CHECKING:
+    import networkx
 
 
 class Remembering:
     _core: Core
+
+    def history(self, collection: str, id: str) -> list[Event]:
+        """The entity's events, oldest first, in the same order on every replica.
+
+        A deleted entity keeps its history. One that never existed has none.
+        """
+        return self._past(collection, id).events()
+
+    def get_at(self, collection: str, id: str, version: Version) -> Entity | None:
+        """The entity as of `version`, or `None` if it did not exist then. Its revision is 0.
+
+        A version is a clock, an event, an event's id (bytes or abbreviated hex), or an `Entity`.
+        """
+        past = self._past(collection, id)
+        head, state = past.state_at(past.resolve(version))
+        record = Record(past.record.key, past.record.root, head)
+        return Entity(record, state.fields) if state.life % 2 else None
+
+    def conflicts(self, collection: str, id: str, field: str | None = None) -> list[Conflict]:
+        """The writes, to `field` or to any, that lost to a concurrent write or deletion.
+
+        Writing a field again settles its conflicts.
+        """
+        return find_conflicts(self._past(collection, id), field)
+
+    def revert(
+        self, collection: str, id: str, version: Version, *, tx: Transaction | None = None
+    ) -> None:
+        """Make the entity read as it did at `version`, with one new event. History is kept.
+
+        It is part of `tx`, or else a transaction of its own.
+        """
+        past = self._past(collection, id)
+        _, target = past.state_at(past.resolve(version))
+        run_in(self._core, tx, lambda tx: revert(tx, (collection, id), target))
+
+    def history_graph(self, collection: str, id: str) -> "networkx.DiGraph[EventId]":
+        """The events by id, each with an `event` attribute, and edges from parent to child."""
+        import networkx
+
+        events = self.history(collection, id)
+        graph: networkx.DiGraph[EventId] = networkx.DiGraph()
+        graph.add_nodes_from((event.id, {"event": event}) for event in events)
+        graph.add_edges_from((p, e.id) for e in events for p in e.parents if p in graph)
+        return graph
+
+    def _past(self, collection: str, id: str) -> Past:
+        check_key(collection, id)
+        self._core.check_open()
+        return Past(self._core.replica, (collection, id))
