@@ -8,6 +8,19 @@ except ImportError as error:
         name="hypothesis",
     ) from error
 
+from .backend import BackendConformance
+from .machine import ClusterMachine
 from .storage import StorageConformance
+from .strategies import Dag, dags, deliveries, histories, values, writes
 
-__all__ = ["StorageConformance"]
+__all__ = [
+    "BackendConformance",
+    "ClusterMachine",
+    "Dag",
+    "StorageConformance",
+    "dags",
+    "deliveries",
+    "histories",
+    "values",
+    "writes",
+]

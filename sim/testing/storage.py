@@ -70,7 +70,7 @@ class StorageConformance(ABC):
             expect_equal(storage.watermarks(), {}, "watermarks()")
 
     def test_every_kind_of_value_comes_back(self) -> None:
-        values = [
+        values: list[object] = [
             *(None, True, 0, MIN_INT, MAX_INT, 1.0, -0.0, float("nan"), float("inf"), "", "\0😀"),
             *(b"", b"\0\xff", datetime.min.replace(tzinfo=UTC), Ref("\0", "b"), [[]], {"\0": {}}),
         ]

@@ -107,7 +107,7 @@ class Model:
     ) -> None:
         log = log_of(writes) if log is None else log
         expect(self.storage.write(writes, log, guards), "a write on current records succeeds")
-        ordinals = {}
+        ordinals: dict[bytes, int] = {}
         for write in writes:
             after = self.records[write.after.key] = write.after
             first = after.length - len(write.events) + 1
