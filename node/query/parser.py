@@ -9,6 +9,7 @@ from ...proto.errors import QueryError, ValidationError
 from ...proto.paths import ID, Path
 from ...proto.query import (
     ALWAYS,
+    MAX_QUERY_CONDITIONS,
     And,
     Compare,
     ComparePaths,
@@ -224,12 +225,10 @@ class _Builder:
         return Query(where or ALWAYS, order or (), limit)
 
     def any(self, parts: list[Condition]) -> Condition:
-        return Or(tuple(p for part in parts for p in (part.parts if type(part) is Or else [part])))
+        return _joined(Or, parts)
 
     def all(self, parts: list[Condition]) -> Condition:
-        return And(
-            tuple(p for part in parts for p in (part.parts if type(part) is And else [part]))
-        )
+        return _joined(And, parts)
 
     def negation(self, children: list[Condition]) -> Condition:
         return Not(children[0])
@@ -274,6 +273,17 @@ class _Builder:
         if tokens[0].type == "NUMBER" and not tokens[0].isdigit():
             raise _MisplacedError(tokens[0].start_pos, "LIMIT takes an integer from 0")
         return _value(tokens[0])
+
+
+def _joined(kind: type[And | Or], parts: list[Condition]) -> Condition:
+    """Programs write `((a AND b) AND c)`, which must not count as nesting."""
+    flat: list[Condition] = []
+    for part in parts:
+        flat += part.parts if isinstance(part, kind) else (part,)
+    joined = kind(tuple(flat))
+    if len(flat) > MAX_QUERY_CONDITIONS:  # Refuse it now: flattening on would be quadratic.
+        check_query(Query(joined))
+    return joined
 
 
 def _unless(negated: object, condition: Condition) -> Condition:

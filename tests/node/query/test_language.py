@@ -115,6 +115,7 @@ def test_a_syntax_error_points_at_its_column(node, query, place):
         *[(["LIMIT ?", bad], "LIMIT takes") for bad in (-1, True, 1.5, None)],
         (["NOT " * 5000 + "n = 1"], "nests deeper"),
         (["(n = 1 AND (n = 2 OR " * 500 + "n = 3" + "))" * 500], "nests deeper"),
+        (["(" * 12_000 + "TRUE" + " OR TRUE)" * 12_000], "conditions"),
         ([" " * 2_000_000], "characters"),
     ],
 )
