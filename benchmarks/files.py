@@ -12,6 +12,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from anabranch import Node
@@ -26,30 +29,39 @@ def write_records(path: Path, count: int) -> None:
         file.write("]")
 
 
-def flush(folder: Path, entities: int, rounds: int = 200) -> None:
-    records, path = folder / "records.json", folder / f"{entities}.jsonl"
-    write_records(records, entities)
-    with Node(folder / f"{entities}.db") as node, node.mirror(path, debounce=3600) as mirror:
-        node.import_records("people", records, id_field="id")
-        mirror.flush()
-        seconds = []
-        for number in range(rounds):
-            with node.begin() as tx:
-                tx.edit("people", str(number))["score"] = -1
-            start = time.perf_counter()
+def flush(folder: Path, sizes: tuple[int, ...] = (1_000, 100_000), rounds: int = 300) -> None:
+    """The sizes take turns, so that the machine's other work weighs on both alike."""
+    with ExitStack() as stack:
+        mirrors = {}
+        for size in sizes:
+            write_records(records := folder / "records.json", size)
+            node = stack.enter_context(Node(folder / f"{size}.db"))
+            node.import_records("people", records, id_field="id")
+            mirror = node.mirror(folder / f"{size}.jsonl", debounce=3600)
             mirror.flush()
-            seconds.append(time.perf_counter() - start)
-        start = time.perf_counter()
-        mirror.flush(full=True)
-        full = time.perf_counter() - start
-    start = time.perf_counter()
-    with Node(folder / f"{entities}-rebuilt.db") as node, node.mirror(path):
-        rebuild = time.perf_counter() - start
-    print(
-        f"{entities:,} entities, {path.stat().st_size / 1e6:.1f} MB: flush of one change "
-        f"{statistics.median(seconds) * 1000:.2f} ms (median of {rounds}), "
-        f"full export {full:.2f} s, load into an empty database {rebuild:.2f} s"
-    )
+            mirrors[size] = node, mirror, []
+        for number in range(rounds):
+            for node, mirror, timings in mirrors.values():
+                with node.begin() as tx:
+                    tx.edit("people", str(number))["score"] = -1
+                timings.append(timed(mirror.flush))
+        for size, (_, mirror, timings) in mirrors.items():
+            wall, cpu = (statistics.median(column) * 1000 for column in zip(*timings, strict=True))
+            export = timed(partial(mirror.flush, full=True))[1]
+            with Node(folder / f"{size}-rebuilt.db") as empty:
+                load = timed(partial(empty.mirror, mirror.path))[1]
+            print(
+                f"{size:,} entities, {Path(mirror.path).stat().st_size / 1e6:.1f} MB: "
+                f"flush of one change {wall:.2f} ms, {cpu:.2f} ms of CPU (medians of {rounds}); "
+                f"full export {export:.2f} s of CPU; load into a new database {load:.2f} s of CPU"
+            )
+
+
+def timed(action: Callable[[], object]) -> tuple[float, float]:
+    """Seconds on the clock, and of CPU."""
+    wall, cpu = time.perf_counter(), time.process_time()
+    action()
+    return time.perf_counter() - wall, time.process_time() - cpu
 
 
 def import_records(folder: Path, count: int) -> None:
@@ -72,8 +84,7 @@ def main() -> None:
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         if arguments.what == "flush":
-            for entities in (1_000, 100_000):
-                flush(Path(folder), entities)
+            flush(Path(folder))
         else:
             import_records(Path(folder), arguments.records)
 

@@ -160,13 +160,15 @@ class MirrorFile:
         scan = Scan(self.path, file, content)
         ids, numbers = bytearray(), array("q")
         problems: list[MirrorProblem] = []
+        last_bad = ""
 
         def events() -> Iterator[Event]:
-            nonlocal is_ours
+            nonlocal is_ours, last_bad
             for number, item in scan:
                 if isinstance(item, BadLine):
                     problems.append(MirrorProblem(number, item.cause))
-                    is_ours |= LINE_START.startswith(item.text.strip("\0")[: len(LINE_START)])
+                    is_ours |= item.text.startswith(LINE_START)
+                    last_bad = item.text
                 else:
                     ids.extend(item.id)
                     numbers.append(number)
@@ -174,6 +176,8 @@ class MirrorFile:
 
         delivery = self.inbox.deliver(events())
         self._counters["mirror_loaded"] += delivery.stored
+        # A crash in the very first flush may leave next to nothing, or zeros.
+        is_ours |= len(problems) == 1 and LINE_START.startswith(last_bad.strip("\0"))
         if problems and not ids and not is_ours:
             raise InputError(
                 f"{self.path}, {problems[0]}. This file is not a mirror, and is left as it is; "

@@ -117,14 +117,14 @@ def _check(
         seen.execute("CREATE TABLE ids (id TEXT PRIMARY KEY, line) WITHOUT ROWID; BEGIN")
         batch: list[_Checked] = []
         characters = 0
-        for line, length, record in RecordReader(name, read):
+        for line, length, record in (reader := RecordReader(name, read)):
             try:
                 entity_id, fields = from_record(record, id_field)
                 check_size(collection, entity_id or _GENERATED_ID, fields, length)
                 if entity_id is not None:
                     _claim(seen, entity_id, line)
             except ValidationError as error:
-                raise InputError(f"{name}, line {line}: {error}") from None
+                raise reader.error_in(line, str(error)) from None
             batch.append(_Checked(line, entity_id, fields))
             characters += length
             if len(batch) == BATCH_RECORDS or characters >= BATCH_CHARACTERS:

@@ -54,6 +54,9 @@ class RecordReader:
         self._at = 0
         self._line = 1
         """The line of `_at`."""
+        self._count = 0
+        self._starts = (0, 0)
+        """The lines in which the last two records start."""
 
     def __iter__(self) -> Iterator[tuple[int, int, dict[str, Any]]]:
         while start := self._peek():
@@ -68,13 +71,17 @@ class RecordReader:
             yield self._record()
             while (mark := self._peek()) == ",":
                 self._at += 1
+                if self._peek() == "]":
+                    raise self._error("JSON allows no comma after the last record")
                 yield self._record()
             if mark != "]":
                 raise self._error(f"expected ',' or ']' after a record, {self._found()}")
         self._at += 1
 
     def _record(self) -> tuple[int, int, dict[str, Any]]:
-        if self._peek() != "{":
+        start = self._peek()
+        self._count, self._starts = self._count + 1, (self._starts[1], self._line)
+        if start != "{":
             raise self._error(f"expected a record, which is a JSON object, {self._found()}")
         while True:
             try:
@@ -145,4 +152,9 @@ class RecordReader:
         return self._error(f"invalid JSON{where}: {cause[0].lower()}{cause[1:]}{found}")
 
     def _error(self, cause: str) -> InputError:
-        return InputError(f"{self._name}, line {self._line}: {cause}")
+        return self.error_in(self._line, cause)
+
+    def error_in(self, line: int, cause: str) -> InputError:
+        """An error in or after the latest record, which is numbered if it shares its line."""
+        record = f", record {self._count:,}" if self._starts == (line, line) else ""
+        return InputError(f"{self._name}, line {line}{record}: {cause}")

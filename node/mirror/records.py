@@ -7,17 +7,19 @@ import re
 from collections.abc import Mapping
 from typing import Any, Final
 
-from ...backends.counter import Counter
-from ...backends.text import Text
+from ...backends.counter import Counter, CounterBackend
+from ...backends.text import Text, TextBackend
 from ...proto.errors import ValidationError
 from ...proto.event import make_event
 from ...proto.ids import ID_BYTES, WRITER_BYTES, Clock, check_name
 from ...proto.limits import KIB
 from ...proto.values import MAX_INT, Value, normalise
 from ..json_fields import fields_from_json
+from ..state import LWW
 
 ID_KEY: Final = "$id"
 _LIKE_ID_KEY: Final = re.compile(r"\$+id")
+_BACKENDS: Final = {Text: TextBackend.name, Counter: CounterBackend.name}
 _EXACT_FLOATS: Final = 2**53
 _ALWAYS_FITS: Final = 256 * KIB
 """A record of fewer characters is far below every limit on an event."""
@@ -77,11 +79,11 @@ def check_size(collection: str, entity_id: str, fields: Mapping[str, Value], len
         operations: dict[str, dict[str, Value]] = {}
         for field, value in fields.items():
             operation = [value.value, bytes(2)] if type(value) is Text else _plain(value)
-            backend = type(value).__name__ if type(value) in (Text, Counter) else "lww"
+            backend = _BACKENDS.get(type(value), LWW)
             operations.setdefault(backend, {})[field] = operation
         widest = (MAX_INT, MAX_INT, (bytes(WRITER_BYTES), MAX_INT, MAX_INT), MAX_INT)
         make_event((collection, entity_id), Clock([bytes(ID_BYTES)]), *widest, operations)
 
 
 def _plain(value: Value) -> Value:
-    return value.value if type(value) in (Text, Counter) else value
+    return value.value if type(value) in _BACKENDS else value

@@ -195,11 +195,20 @@ def test_a_newer_version_is_refused_and_never_overwritten(source, path):
     assert mirror.dirty and path.read_bytes() == newer
 
 
+@pytest.mark.parametrize("rest", [b'{"ana', b'{"anabranch":1,"coll', bytes(100)])
+def test_what_a_crash_in_the_first_flush_leaves_is_repaired(open_node, path, rest):
+    path.write_bytes(rest)
+    events = create(node := open_node(), "a")
+    by_hand(node, path).close()
+    assert ids_in(path) == ids_of(events)
+
+
 def test_a_file_of_something_else_is_refused(open_node, tmp_path, path):
     node = open_node(tmp_path / "a.db")
-    path.write_text('{"name": "a record"}\n')
-    with pytest.raises(InputError, match="not a mirror"):
-        node.mirror(path)
+    for indent in (None, 2):
+        path.write_text(json.dumps({"a": "record"}, indent=indent))
+        with pytest.raises(InputError, match="not a mirror"):
+            node.mirror(path)
     with pytest.raises(ValidationError, match="the database itself"):
         node.mirror(tmp_path / "a.db")
     with pytest.raises(StorageError, match="does not exist"):

@@ -95,7 +95,7 @@ def test_where_the_reads_end_changes_nothing(records, size, indent):
         (b'{"id": 1, "a": "%s"}' % (b"x" * 2**24), "limit for one event"),
         (b"42", "expected a record"),
         (b"[[1]]", "expected a record"),
-        (b'[{"id": 1},]', "expected a record"),
+        (b'[{"id": 1},]', "no comma after the last record"),
         (b'[{"id": 1}', "the file ends"),
         (b'{"id": 1, "a": "cut', "unterminated string"),
         (b"{'id': 1}", "invalid JSON"),
@@ -110,6 +110,11 @@ def test_bad_input_is_named_and_nothing_is_written(open_node, tmp_path, monkeypa
         node.import_records("notes", path, id_field="id")
     assert cause in str(caught.value)
     assert node.collections() == []
+
+
+def test_a_record_that_shares_its_line_is_numbered(open_node):
+    with pytest.raises(InputError, match="line 1, record 3: null cannot be an id"):
+        load(open_node(), '[{"id": 1}, {"id": 2}, {"id": null}]', id_field="id")
 
 
 def test_a_legacy_encoding_is_read_when_it_is_named(open_node):
