@@ -70,8 +70,7 @@ class MixedWorkload(Workload):
             tx.rollback()
             return f"rolls back: {text}"
         if chance < 0.06:
-            self._lose_race(cluster, name, tx, ids[0], rng)
-            return f"loses to another local writer of {ids[0]}: {text}"
+            return f"wins a local race: {self._race(cluster, name, tx, ids[0], rng)}"
         if chance < 0.25:  # What peers send meanwhile must neither fail the commit nor be lost.
             cluster.run(rng.uniform(0.01, 0.5))
             text = f"slowly: {text}"
@@ -122,15 +121,14 @@ class MixedWorkload(Workload):
         for id, (seen, action, intents) in writes.items():
             self._changes[events[id]] = seen.then(events[id], action, intents)
 
-    def _lose_race(
-        self, cluster: Cluster, name: Name, loser: Transaction, id: str, rng: Random
-    ) -> None:
+    def _race(self, cluster: Cluster, name: Name, loser: Transaction, id: str, rng: Random) -> str:
         rival = cluster[name].begin(timeout=None)
-        self._commit(rival, {id: self._write(rival, id, self._seen(cluster, name, id), rng)})
+        write = self._write(rival, id, self._seen(cluster, name, id), rng)
+        self._commit(rival, {id: write})
         try:
             loser.commit()
         except ConflictError:
-            return
+            return _describe(id, write)
         raise InvariantError("isolation", f"two transactions on node {name} both wrote {id!r}")
 
     def _write(self, tx: Transaction, id: str, seen: Outcome, rng: Random) -> _Write:

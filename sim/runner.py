@@ -38,12 +38,11 @@ class Runner:
             for number in range(count if actions else 0):
                 rng = cluster._world.random("step", number)
                 time += _pause(rng)
+                cluster.run(max(time - cluster.now, 0))
+                self._each("check")  # Also for a step that is left out: a failure may be brief.
                 if only is None or number in only:
-                    cluster.run(max(time - cluster.now, 0))
-                    self._each("check")
                     self._take(number, rng.choices(actions, weights)[0], rng)
                     self._each("check")
-            cluster.run(max(time - cluster.now, 0))
             cluster.heal()
             cluster._await_silence()
             self._each("check")  # A model can say which node is wrong; agreement only that one is.
