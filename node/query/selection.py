@@ -111,7 +111,7 @@ class _Search:
         self._load = load
         self._selector = selector
         self._index = index
-        self._sieve = Sieve(selector.accepts, selector.needles)
+        self._sieve = Sieve(selector.accepts, selector.needles, [*selector.constraints.items()])
         self._after = after
         self._floor = selector.rank(after) if after else b""
         self._paths = [*index.paths, ID]

@@ -117,6 +117,8 @@ class Sieve(NamedTuple):
     """Given the id and the fields, whether the entity is wanted."""
     needles: Sequence[bytes] = ()
     """Bytes that the packed fields of every wanted entity contain."""
+    spans: Sequence[tuple[Path, Sequence[tuple[bytes, bytes]]]] = ()
+    """Paths, each with sorted `low <= key < high` ranges that hold every wanted entity's key."""
 
 
 Loader: TypeAlias = Callable[["Reader", Record], Record]
