@@ -1,9 +1,10 @@
 """Storage engines behind one protocol."""
 
 import os
+import re
 from typing import Literal, TypeAlias
 
-from ...proto.errors import ValidationError
+from ...proto.errors import StorageError, ValidationError
 from .memory import MemoryStorage
 from .sqlite import SqliteStorage
 from .storage import Storage
@@ -13,9 +14,34 @@ Location: TypeAlias = str | os.PathLike[str] | None
 
 
 def open_storage(location: Location, durability: Durability = "full") -> Storage:
-    """Memory for `None` or ":memory:", otherwise an SQLite file."""
+    """Memory for `None` or ":memory:", PostgreSQL for its URL, otherwise an SQLite file.
+
+    PostgreSQL ignores `durability`: a lazier commit would not survive a crash of the server.
+    """
     if durability not in ("full", "normal"):
         raise ValidationError(f'durability must be "full" or "normal", not {durability!r}')
     if location is None or location == ":memory:":
         return MemoryStorage()
+    if isinstance(location, str):
+        # A mistyped URL must not become the name of a file, password and all.
+        if re.match(r"\s*postgres(ql)?:", location, re.IGNORECASE):
+            return _open_postgres(location)
+        if "://" in location:
+            scheme = re.split(r"[^\w+]", location.strip())[0]
+            raise ValidationError(
+                f"cannot open a URL with the scheme {scheme!r}; give the path of an SQLite file, "
+                "or a URL that starts with postgresql://"
+            )
     return SqliteStorage(location, durable=durability == "full")
+
+
+def _open_postgres(url: str) -> Storage:
+    try:
+        import psycopg  # noqa: F401
+    except ImportError as error:
+        raise StorageError(
+            "PostgreSQL needs the postgres extra: pip install 'anabranch[postgres]'"
+        ) from error
+    from .postgres import PostgresStorage
+
+    return PostgresStorage(url)
