@@ -5,13 +5,14 @@ import os
 import subprocess
 import sys
 from contextlib import contextmanager
+from enum import Enum
 from itertools import count
 
 import msgpack
 import pytest
 from blake3 import blake3
 
-from anabranch.node.sync.session import Phase, Session
+from anabranch.node.sync.session import Session
 from anabranch.proto import messages as wire
 from anabranch.proto.event import root_id
 from anabranch.proto.frames import Reassembler, to_frames
@@ -37,18 +38,28 @@ def id_of(data):
     return blake3(data).digest()
 
 
-class Stranger:
-    """The far end of a real session on `node`, brought as far as `phase`."""
+class Stage(Enum):
+    GREETING = "greeting"
+    RECONCILING = "reconciling"
+    LIVE = "live"
+    LIGHT = "light"
+    """Let in as a light node."""
 
-    def __init__(self, node, phase=Phase.LIVE, *, leads=True, policy=None):
+
+class Stranger:
+    """The far end of a real session on `node`, brought as far as `stage`."""
+
+    def __init__(self, node, stage=Stage.LIVE, *, leads=True, policy=None):
         replica = node._core.replica
         self.session = Session(replica, leads=leads, now=0, heartbeat=None, policy=policy)
         self._frames = Reassembler()
-        if phase is not Phase.GREETING:
-            self.say(wire.Hello(wire.PROTOCOL_NAME, [wire.PROTOCOL_VERSION]))
-        if phase is Phase.LIVE:
+        if stage is not Stage.GREETING:
+            features = ["light"] if stage is Stage.LIGHT else []
+            self.say(wire.Hello(wire.PROTOCOL_NAME, [wire.PROTOCOL_VERSION], None, features))
+        if stage is Stage.LIVE:
             self.say(wire.Reconcile(not leads, False))
-        assert self.session.phase is phase
+            assert self.session.pending is not None
+        assert self.session.error is None
 
     def send(self, message):
         """Deliver a message, or the bytes of one, and read nothing."""

@@ -11,13 +11,12 @@ import pytest
 from anabranch import InvalidEventError, LimitError, Node, ProtocolError, ReadOnly
 from anabranch.backends.yrs_update import writer_client
 from anabranch.node.inbox import Inbox
-from anabranch.node.sync.session import Phase
 from anabranch.proto import messages as wire
 from anabranch.proto.limits import MAX_EVENT_BYTES, MAX_FRAME_PAYLOAD, MAX_NAME_BYTES, MIB
 from tests.backends.text_tools import insertion
 from tests.helpers import assert_converged, create, update
 
-from .forge import WRITER, Stranger, capped, forge, id_of, long
+from .forge import WRITER, Stage, Stranger, capped, forge, id_of, long
 
 SCALES = [1, pytest.param(10, marks=long)]
 
@@ -43,8 +42,8 @@ def send_msgpack_bombs():
         for bomb in bombs:
             with pytest.raises(InvalidEventError):
                 node.apply(bomb())
-            for phase in (Phase.GREETING, Phase.LIVE):
-                stranger = Stranger(node, phase)
+            for stage in (Stage.GREETING, Stage.LIVE):
+                stranger = Stranger(node, stage)
                 stranger.send(bomb())
                 assert isinstance(stranger.session.error, ProtocolError)
 
@@ -60,13 +59,13 @@ def send_deflate_bombs():
     assert len(one_frame) <= MAX_FRAME_PAYLOAD
     endless = b"\3" + zlib.compress(bytes(MAX_FRAME_PAYLOAD), 9, -15)
     with Node() as node:
-        for phase, frame, frames in (
-            (Phase.GREETING, one_frame, 1),
-            (Phase.GREETING, endless, 1),
-            (Phase.LIVE, one_frame, 1),
-            (Phase.LIVE, endless, 4000),
+        for stage, frame, frames in (
+            (Stage.GREETING, one_frame, 1),
+            (Stage.GREETING, endless, 1),
+            (Stage.LIVE, one_frame, 1),
+            (Stage.LIVE, endless, 4000),
         ):
-            session = Stranger(node, phase).session
+            session = Stranger(node, stage).session
             for _ in range(frames):
                 session.receive(frame, 0)
             assert isinstance(session.error, ProtocolError)
@@ -175,9 +174,9 @@ def test_an_event_with_very_many_text_fields_keeps_few_documents_alive():
     capped(edit_many_text_fields, 60_000, megabytes=200)
 
 
-def reader_of(node, phase):
+def reader_of(node, stage):
     logging.getLogger("anabranch").setLevel(logging.ERROR)
-    return Stranger(node, phase, policy=ReadOnly())
+    return Stranger(node, stage, policy=ReadOnly())
 
 
 def ask_again_and_again(kind, copies):
@@ -192,7 +191,7 @@ def ask_again_and_again(kind, copies):
             "ranges": wire.Range("a", 0, b""),
             "haves": wire.Have(root, 3, ids=first.id),
         }[kind]
-        reader_of(node, Phase.RECONCILING).say(
+        reader_of(node, Stage.RECONCILING).say(
             wire.Reconcile(False, False, **{kind: [part] * copies})
         )
         assert node.check().problems == ()
@@ -208,13 +207,13 @@ def test_a_reader_cannot_multiply_the_work_of_one_turn_by_repeating_itself(kind,
 def ask_about_every_range():
     with Node() as node:
         ranges = [wire.Range(f"{n:05x}0", 0, b"") for n in range(200_000)]
-        reader_of(node, Phase.RECONCILING).say(wire.Reconcile(False, False, ranges))
+        reader_of(node, Stage.RECONCILING).say(wire.Reconcile(False, False, ranges))
 
 
 def list_long_roots():
     roots = (n.to_bytes(2000) for n in count())
     with Node() as node:
-        reader = reader_of(node, Phase.RECONCILING)
+        reader = reader_of(node, Stage.RECONCILING)
         for _ in range(15):
             entries = [wire.Entry(next(roots), b"") for _ in range(16_000)]
             reader.say(wire.Reconcile(False, True, listings=[wire.Listing("0", entries)]))
@@ -223,7 +222,7 @@ def list_long_roots():
 def earn_refusals_and_never_read_them():
     name = "\0" * MAX_NAME_BYTES
     with Node() as node:
-        reader = reader_of(node, Phase.LIVE)
+        reader = reader_of(node, Stage.LIVE)
         for _ in range(60):
             reader.send(wire.Events([forge(name, collection=name)] * 1000))
         reader.hear()

@@ -11,14 +11,14 @@ from random import Random
 import pytest
 
 from anabranch import AnabranchError, Counter, Node, ProtocolError, Ref, Text
-from anabranch.node.sync.session import Phase, Session
+from anabranch.node.sync.session import Session
 from anabranch.proto import messages as wire
 from anabranch.proto.event import decode_event, load_event, root_id
 from anabranch.proto.frames import Reassembler, to_frames
 from anabranch.proto.values import normalise, same_value
 from tests.helpers import assert_converged, contents, create, update
 
-from .forge import Stranger, capped
+from .forge import Stage, Stranger, capped
 from .mutate import EFFORT, mutate, mutate_bytes
 
 
@@ -144,16 +144,16 @@ def plausible_message(random, events):
     )()
 
 
-def fuzz_session(rounds, phase, path):
+def fuzz_session(rounds, stage, path):
     logging.getLogger("anabranch").setLevel(logging.ERROR)
-    random, survived = Random(phase), 0
+    random, survived = Random(stage), 0
     with seeded_node(3, path) as node:
         events = [decode_event(data) for data in history()]
         node.apply(events)
         events += [event for n in range(30) for event in create(node, str(n))]
         before = {event.id for event in events}
         for _ in range(rounds):
-            stranger = Stranger(node, Phase(phase), leads=random.random() < 0.5)
+            stranger = Stranger(node, Stage(stage), leads=random.random() < 0.5)
             for _ in range(12):
                 data = wire.encode_message(plausible_message(random, events))
                 stranger.send(mutate(random, data) if random.random() < 0.3 else data)
@@ -211,7 +211,7 @@ def test_damaged_bytes_are_refused_or_harmless(fuzzer, rounds):
 
 
 @pytest.mark.parametrize("storage", ["memory", "sqlite"])
-@pytest.mark.parametrize("phase", ["greeting", "reconciling", "live"])
-def test_no_message_in_any_phase_makes_a_session_fail_inside(phase, storage, tmp_path):
+@pytest.mark.parametrize("stage", ["greeting", "reconciling", "live"])
+def test_no_message_in_any_phase_makes_a_session_fail_inside(stage, storage, tmp_path):
     path = str(tmp_path / "db") if storage == "sqlite" else None
-    capped(fuzz_session, 1000 * EFFORT, phase, path, seconds=30 * EFFORT)
+    capped(fuzz_session, 1000 * EFFORT, stage, path, seconds=30 * EFFORT)

@@ -7,14 +7,13 @@ import pytest
 
 from anabranch import BackendError, InvalidEventError, Node, ReadOnly, SharedSecret, Text
 from anabranch.backends.yrs_update import writer_client
-from anabranch.node.sync.session import Phase
 from anabranch.proto import messages as wire
 from anabranch.proto.event import root_id
 from anabranch.proto.limits import MAX_EVENT_ITEMS, MIB
 from tests.backends.text_tools import deletion, insertion, varints
 from tests.helpers import assert_converged, contents, create, update
 
-from .forge import WRITER, Stranger, capped, forge, id_of, long, no_internal_failure
+from .forge import WRITER, Stage, Stranger, capped, forge, id_of, long, no_internal_failure
 from .mutate import EFFORT
 
 
@@ -139,7 +138,7 @@ def test_case_13_text_updates_that_would_harm_yrs_are_refused_by_apply():
 def test_a_caller_without_the_token_learns_nothing_and_changes_nothing(message, open_node):
     node = open_node()
     create(node, "secret")
-    stranger = Stranger(node, Phase.GREETING, policy=SharedSecret("token"))
+    stranger = Stranger(node, Stage.GREETING, policy=SharedSecret("token"))
     assert [type(reply) for reply in stranger.say(message)] == [wire.Hello, wire.Goodbye]
     assert stranger.say(wire.Events([forge()])) == []
     assert list(contents(node)) == [("notes", "secret")]

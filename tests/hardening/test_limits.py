@@ -13,12 +13,11 @@ from urllib.parse import urlsplit
 import pytest
 
 from anabranch import InvalidEventError, LimitError, Node, ProtocolError, ReadOnly, Ref
-from anabranch.node.sync.session import Phase
 from anabranch.proto import limits
 from anabranch.proto import messages as wire
 from tests.helpers import DEADLINE, create
 
-from .forge import WRITER, Stranger, capped, forge, id_of, long
+from .forge import WRITER, Stage, Stranger, capped, forge, id_of, long
 
 
 def commit(node, entities):
@@ -134,10 +133,10 @@ def padded(message, size):
     return data
 
 
-def straddle_session(phase, send, limit):
+def straddle_session(stage, send, limit):
     with Node() as node:
         for size, error in ((limit, type(None)), (limit + 1, ProtocolError)):
-            stranger = Stranger(node, phase)
+            stranger = Stranger(node, stage)
             send(stranger, size)
             assert type(stranger.session.error) is error
 
@@ -146,16 +145,16 @@ def frame_payload(limit):
     def send(stranger, size):
         stranger.session.receive(b"\0" + padded(wire.Ping(), size), 0)
 
-    straddle_session(Phase.LIVE, send, limit)
+    straddle_session(Stage.LIVE, send, limit)
 
 
 def message_bytes(limit):
-    straddle_session(Phase.LIVE, lambda peer, size: peer.send(padded(wire.Ping(), size)), limit)
+    straddle_session(Stage.LIVE, lambda peer, size: peer.send(padded(wire.Ping(), size)), limit)
 
 
 def hello_bytes(limit):
     hello = wire.Hello(wire.PROTOCOL_NAME, [wire.PROTOCOL_VERSION])
-    straddle_session(Phase.GREETING, lambda peer, size: peer.send(padded(hello, size)), limit)
+    straddle_session(Stage.GREETING, lambda peer, size: peer.send(padded(hello, size)), limit)
 
 
 def pending_answers(limit):
@@ -163,7 +162,7 @@ def pending_answers(limit):
         entries = [wire.Entry(n.to_bytes(32), b"") for n in range(size)]
         stranger.send(wire.Reconcile(False, True, listings=[wire.Listing("0", entries)]))
 
-    straddle_session(Phase.RECONCILING, send, limit)
+    straddle_session(Stage.RECONCILING, send, limit)
 
 
 def turn_parts(limit):
@@ -172,7 +171,7 @@ def turn_parts(limit):
             wire.Reconcile(False, True, [wire.Range(f"{n:04x}", 0, b"") for n in range(size)])
         )
 
-    straddle_session(Phase.RECONCILING, send, limit)
+    straddle_session(Stage.RECONCILING, send, limit)
 
 
 def reason(limit):
