@@ -10,6 +10,7 @@ from ...proto.event import load_event
 from ...proto.fingerprint import total
 from ...proto.limits import MIB
 from ..log import by_transaction, read_log
+from ..query.selection import loader
 from ..replica import Replica
 from ..storage.sqlite import SqliteStorage
 from ..storage.sqlite_file import open_reader
@@ -68,6 +69,8 @@ def _copy_log(replica: Replica, copy: Replica) -> None:
         after = page[-1].position
     if _heads(storage) != _heads(copy.storage) and _has_snapshots(storage):
         sync_directly(copy, replica)
+    for index in storage.indexes():
+        copy.storage.create_index(index, loader(copy.states))
 
 
 def _heads(storage: Storage) -> bytes:

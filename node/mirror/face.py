@@ -10,8 +10,8 @@ from .disk import FilePath
 
 if TYPE_CHECKING:
     from ..node import Node
-    from .importing import Imported
     from .mirror import Mirror
+    from .reports import Imported
 
 
 class Mirroring:

@@ -27,7 +27,8 @@ from .backlog import Backlog, log_between
 from .canonical import Sorter
 from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_folder
 from .lines import LINE_START, encode_line
-from .scan import BadLine, Content, MirrorProblem, Scan
+from .reports import MirrorProblem
+from .scan import BadLine, Content, Scan
 from .stamp import ABSENT, Stamp, settles, stamp_of
 
 LOCK_SECONDS: Final = 120

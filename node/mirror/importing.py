@@ -5,10 +5,11 @@ change between the check and the write. Memory holds one batch.
 """
 
 import os
+import pickle
+import tempfile
 from collections import Counter as Tally
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 
@@ -22,6 +23,7 @@ from ..transaction import Transaction
 from .disk import FilePath, failing_as, resolve
 from .json_stream import RecordReader
 from .records import check_size, from_record, id_of
+from .reports import Imported
 from .text import TextSource
 
 if TYPE_CHECKING:
@@ -33,15 +35,6 @@ _GENERATED_ID: Final = "?" * 26
 
 Progress: TypeAlias = Callable[[int, int | None], object]
 """Is told the records checked so far and `None`, and later the records written and their total."""
-
-
-@dataclass(frozen=True, slots=True)
-class Imported:
-    """What an import did, in numbers of records."""
-
-    created: int
-    updated: int
-    unchanged: int
 
 
 class _Checked(NamedTuple):
@@ -58,9 +51,6 @@ def import_records(
     encoding: str | None,
     progress: Progress,
 ) -> Imported:
-    import pickle
-    import tempfile
-
     check_key(collection, _GENERATED_ID)
     if id_field is not None:
         check_name(id_field, "the id field")

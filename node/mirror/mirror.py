@@ -13,7 +13,7 @@ from ..awaiting import in_thread
 from ..core import Core
 from ..observers import Batch
 from .disk import FilePath, resolve
-from .scan import MirrorProblem
+from .reports import MirrorProblem
 
 T = TypeVar("T")
 

@@ -3,7 +3,6 @@
 import copy
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import BinaryIO, Final, NamedTuple
 
 from blake3 import blake3
@@ -12,20 +11,10 @@ from ...proto.errors import InputError, VersionError
 from ...proto.event import Event
 from ...proto.limits import MIB
 from .lines import decode_line
+from .reports import MirrorProblem  # noqa: F401
 from .text import TextSource
 
 _CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
-
-
-@dataclass(frozen=True, slots=True)
-class MirrorProblem:
-    """A line of a mirror that was not applied, and why."""
-
-    line: int
-    cause: str
-
-    def __str__(self) -> str:
-        return f"line {self.line}: {self.cause}"
 
 
 class BadLine(NamedTuple):

@@ -10,10 +10,12 @@ from tests.node.mirror.tools import full_disk, write_history
 
 def test_a_backup_is_one_file_that_opens_as_the_same_node(new_node, open_node, tmp_path):
     write_history(node := new_node())
+    node.index("notes", "title")
     (folder := tmp_path / "backups").mkdir()
     node.backup(folder / "copy.db")
     assert os.listdir(folder) == ["copy.db"]
-    assert_converged(node, open_node(folder / "copy.db"))
+    assert_converged(node, copy := open_node(folder / "copy.db"))
+    assert copy.indexes("notes") == [("title",)]
 
 
 def test_a_backup_during_writes_holds_whole_transactions(new_node, open_node, tmp_path):
