@@ -11,7 +11,6 @@ from ...proto.errors import InputError, VersionError
 from ...proto.event import Event
 from ...proto.limits import MIB
 from .lines import decode_line
-from .reports import MirrorProblem  # noqa: F401
 from .text import TextSource
 
 _CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
