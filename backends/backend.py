@@ -36,7 +36,11 @@ class PropertyBackend(Protocol):
 
     @classmethod
     def load(cls, data: bytes) -> Self:
-        """The inverse of `dump`."""
+        """The inverse of `dump`.
+
+        A class may also have `adopt(data)`, which does the same for a peer's bytes and raises for
+        bad ones. Without it, a light node fetches an entity's events instead of its snapshot.
+        """
 
     @classmethod
     def check(cls, operation: Value) -> None:

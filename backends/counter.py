@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 from ..lineage.ready import ReadySet
 from ..proto.errors import ValidationError
 from ..proto.event import Event
-from ..proto.packing import pack, unpack_trusted
+from ..proto.packing import pack, unpack, unpack_trusted
 from ..proto.values import MAX_INT, MIN_INT, Value
 
 
@@ -41,6 +41,10 @@ class CounterBackend:
     @classmethod
     def load(cls, data: bytes) -> Self:
         return cls({field: int(amount) for field, amount in unpack_trusted(data).items()})
+
+    @classmethod
+    def adopt(cls, data: bytes) -> Self:
+        return cls({field: int(amount[:40]) for field, amount in unpack(data).items()})
 
     @classmethod
     def check(cls, operation: Value) -> None:

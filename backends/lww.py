@@ -6,15 +6,27 @@ the meet differ between replicas; neither converges (`specs/merging.md`).
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 from ..lineage.ready import ReadySet
 from ..proto.event import Event
 from ..proto.ids import EventId
-from ..proto.packing import pack, unpack_trusted
+from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.schema import reader_for
 from ..proto.values import Value
 
 Stamp: TypeAlias = tuple[int, EventId]
+
+
+class _Writer(NamedTuple):
+    generation: int
+    event: bytes
+
+
+class _Dump(NamedTuple):
+    table: Sequence[_Writer]
+    offsets: Sequence[int]
+    values: Any
 
 
 class LwwBackend:
@@ -40,7 +52,15 @@ class LwwBackend:
 
     @classmethod
     def load(cls, data: bytes) -> Self:
-        table, offsets, values = unpack_trusted(data)
+        return cls._of(*unpack_trusted(data))
+
+    @classmethod
+    def adopt(cls, data: bytes) -> Self:
+        table, offsets, values = reader_for(_Dump)(unpack(data))
+        return cls._of(table, offsets, dict(values))
+
+    @classmethod
+    def _of(cls, table: Sequence[Stamp], offsets: Sequence[int], values: dict[str, Value]) -> Self:
         stamps = [(generation, event_id) for generation, event_id in table]
         return cls(values, {f: stamps[at] for f, at in zip(values, offsets, strict=True)})
 

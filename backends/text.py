@@ -13,7 +13,7 @@ from ..lineage.ready import ReadySet
 from ..proto.errors import ValidationError, VersionError
 from ..proto.event import Event
 from ..proto.limits import KIB, MIB
-from ..proto.packing import pack, unpack_trusted
+from ..proto.packing import pack, unpack, unpack_trusted
 from ..proto.values import Value
 from .text_edits import check_edit, splices
 from .text_pool import Pool
@@ -120,6 +120,31 @@ class TextBackend:
             values[field] = text
             history = _History(base and tuple(base))
             histories[field] = history.extended(list(map(tuple, operations)))
+        return cls(values, histories)
+
+    @classmethod
+    def adopt(cls, data: bytes) -> Self:
+        """`load` for a peer's dump. Every document is checked, built and read."""
+        from .yrs_snapshot import checked_base
+
+        version, fields = unpack(data)
+        if version != _STATE_VERSION:
+            raise ValidationError(f"the text has format version {version!r:.20}")
+        values, histories = {}, {}
+        for field, (_, base, tail) in fields.items():
+            operations = [
+                _unwrap([initial, update] if initial else update) for initial, update in tail
+            ]
+            history = _History(checked_base(*base) if base else None).extended(operations)
+            if (
+                not base
+                and len(operations) <= 1
+                and all(op[1] == EMPTY_UPDATE for op in operations)
+            ):
+                values[field] = "".join(initial for initial, _ in operations)
+            else:
+                values[field] = history.lease().read()
+            histories[field] = history
         return cls(values, histories)
 
     @classmethod

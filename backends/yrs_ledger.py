@@ -7,6 +7,7 @@ that `Ledger.admit` accepts does none of these.
 
 import re
 from bisect import bisect_right
+from collections.abc import Iterable
 from typing import Final
 
 import msgpack
@@ -60,12 +61,15 @@ class Ledger:
             self._clocks.update(zip(clients, clocks, strict=True))
             self._starts.update(zip(clients, map(list, starts), strict=True))
             self._neighbours.update(zip(clients, map(list, neighbours), strict=True))
-            self._halves.update(halves)
-            self._seeds.update(seeds)
+            self.remember(halves, seeds)
 
     def dump(self) -> bytes:
         columns = (self._clocks.values(), self._starts.values(), self._neighbours.values())
         return pack([list(part) for part in (self._clocks, *columns, self._halves, self._seeds)])
+
+    def remember(self, halves: Iterable[Id], seeds: Iterable[bytes]) -> None:
+        self._halves.update(halves)
+        self._seeds.update(seeds)
 
     def is_new_seed(self, digest: bytes) -> bool:
         """Note an initial text's hash, and tell whether this is the first time."""

@@ -27,9 +27,13 @@ Id: TypeAlias = tuple[int, int]
 Block: TypeAlias = tuple[Id | None, Id | None, int, str]
 """The origin, the right origin, the length in UTF-16 units, and the text ("" if deleted)."""
 
+Section: TypeAlias = tuple[int, int, list[Block]]
+"""A client, its first clock, and its blocks."""
+
 Update: TypeAlias = tuple[int, int, list[Block], list[tuple[int, int, int]]]
 """The inserting client, its first clock, its blocks, and each deleted (client, start, end)."""
 
+_MAX_DOCUMENT_PIECES: Final = 4 * MAX_PIECES
 _SEED_BIT: Final = 1 << 52
 _HAS_ORIGIN: Final = 0x80
 _HAS_RIGHT: Final = 0x40
@@ -54,25 +58,37 @@ def seed(initial: str) -> tuple[bytes, bytes]:
 
 
 def parse(data: bytes) -> Update:
-    """Take an update apart, or raise `ValidationError` if it is outside the subset."""
+    """Take one writer's update apart, or raise `ValidationError` if it is outside the subset."""
+    sections, deleted = parse_whole(data, 1, MAX_PIECES)
+    return (*sections[0], deleted) if sections else (0, 0, [], deleted)
+
+
+def parse_whole(
+    data: bytes, max_clients: int = _MAX_DOCUMENT_PIECES, max_pieces: int = _MAX_DOCUMENT_PIECES
+) -> tuple[list[Section], list[tuple[int, int, int]]]:
+    """Like `parse`, for a whole document: each client's blocks, and the deletions."""
     try:
-        return _parse(data)
+        return _parse(data, max_clients, max_pieces)
     except IndexError:
         raise ValidationError("the text update is truncated") from None
     except UnicodeDecodeError:
         raise ValidationError("the text update is not valid UTF-8") from None
 
 
-def _parse(data: bytes) -> Update:
-    client = first = count = 0
-    at = 1
-    blocks: list[Block] = []
-    if data[0] > 1:
+def _parse(
+    data: bytes, max_clients: int, room: int
+) -> tuple[list[Section], list[tuple[int, int, int]]]:
+    sections: list[Section] = []
+    clients, at = _number(data, 0)
+    if clients > max_clients:
         raise ValidationError("the text update inserts under more than one client id")
-    if data[0]:
+    for _ in range(clients):
         count, at = _number(data, at)
         (client, first), at = _pair(data, at)
-        _check_count(count, count)
+        room -= count
+        _check_count(count, room)
+        blocks: list[Block] = []
+        sections.append((client, first, blocks))
         clock = first
         for _ in range(count):
             info = data[at]
@@ -107,8 +123,8 @@ def _parse(data: bytes) -> Update:
         seen = set()
         for _ in range(owners):
             (owner, ranges), at = _pair(data, at)
-            count += ranges
-            _check_count(ranges, count)
+            room -= ranges
+            _check_count(ranges, room)
             if owner in seen:
                 raise ValidationError("the text update lists one client's deletions twice")
             seen.add(owner)
@@ -122,13 +138,13 @@ def _parse(data: bytes) -> Update:
                 deleted.append((owner, start, end))
     if at != len(data):
         raise ValidationError("the text update has bytes after its end")
-    return client, first, blocks, deleted
+    return sections, deleted
 
 
-def _check_count(count: int, total: int) -> None:
+def _check_count(count: int, room: int) -> None:
     if not count:
         raise ValidationError("the text update names a client and has nothing for it")
-    if total > MAX_PIECES:
+    if room < 0:
         raise LimitError(
             f"the text update has more than {MAX_PIECES:,} separate insertions and deletions; "
             "split the transaction"

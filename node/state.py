@@ -3,8 +3,8 @@
 A state is immutable and depends only on the set of events in it, never on their order.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Final, TypeAlias
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Final, NamedTuple, TypeAlias
 
 from ..backends import BackendTransaction, PropertyBackend
 from ..backends.counter import CounterBackend
@@ -14,8 +14,9 @@ from ..lineage.ready import ReadySet
 from ..proto.errors import BackendError, ValidationError
 from ..proto.event import Event
 from ..proto.ids import EventId, check_name, describe, short
-from ..proto.packing import pack, unpack_trusted
-from ..proto.values import Value
+from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.schema import reader_for
+from ..proto.values import Value, count_items
 
 Registry: TypeAlias = Mapping[str, type[PropertyBackend]]
 Claim: TypeAlias = tuple[int, EventId, str]
@@ -104,6 +105,33 @@ class EntityState:
             frozenset(skipped).union(dumps.keys() - registry.keys()),
             len(data),
         )
+
+    @classmethod
+    def adopt(cls, data: bytes, registry: Registry) -> "EntityState":
+        """`load` for a peer's dump. Raises `ValidationError` unless all of it can be checked."""
+        try:
+            life, dumps, claims, skipped = unpack(data)
+            known: dict[str, Any] = {name: registry[name] for name in dumps if name in registry}
+            state = cls(
+                reader_for(int)(life),
+                {name: backend.adopt(dumps[name]) for name, backend in known.items()},
+                {field: reader_for(_Claim)(claim)[:] for field, claim in claims.items()},
+                frozenset(reader_for(Sequence[str])([*skipped, *dumps.keys() - known])),
+                len(data),
+            )
+            for fields in (state.claims, *[each.values for each in state.backends.values()]):
+                for field, value in fields.items():
+                    check_name(field, "a field name")
+                    count_items(value)
+        except Exception as error:  # Foreign data of the wrong shape can fail in any way.
+            raise ValidationError(f"the snapshot is malformed: {error}") from None
+        return state
+
+
+class _Claim(NamedTuple):
+    generation: int
+    event: bytes
+    backend: str
 
 
 EMPTY_STATE: Final = EntityState(0, {}, {})
