@@ -8,12 +8,14 @@ from anabranch.node.entity import Entity
 from anabranch.node.history.conflicts import Conflict
 from anabranch.node.inbox import Applied
 from anabranch.node.integrity.tree import Tree
-from anabranch.node.mirror.importing import Imported
 from anabranch.node.mirror.mirror import Mirror
-from anabranch.node.mirror.scan import MirrorProblem
+from anabranch.node.mirror.reports import Imported, MirrorProblem
 from anabranch.node.node import Node
+from anabranch.node.query.live import Changes, ChangeStream, Live
+from anabranch.node.query.pages import Page
+from anabranch.node.query.snapshot import Snapshot
 from anabranch.node.sync.link import Link
-from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret
+from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
 from anabranch.node.sync.refusals import Refusal
 from anabranch.node.sync.server import Server
 from anabranch.node.sync.status import LinkStatus
@@ -51,6 +53,8 @@ __all__ = [
     "AnabranchError",
     "Applied",
     "BackendError",
+    "ChangeStream",
+    "Changes",
     "CheckReport",
     "Clock",
     "ClosedError",
@@ -67,11 +71,13 @@ __all__ = [
     "LimitError",
     "Link",
     "LinkStatus",
+    "Live",
     "Mirror",
     "MirrorProblem",
     "MissingEventError",
     "Node",
     "NotFoundError",
+    "Page",
     "Peer",
     "Policy",
     "ProtocolError",
@@ -82,6 +88,7 @@ __all__ = [
     "RefusedError",
     "Server",
     "SharedSecret",
+    "Snapshot",
     "StorageError",
     "SyncError",
     "SyncTimeoutError",
@@ -90,6 +97,7 @@ __all__ = [
     "Transaction",
     "TransactionTimeoutError",
     "Tree",
+    "TrustedSigners",
     "ValidationError",
     "VersionError",
 ]

@@ -5,17 +5,25 @@ event follows from its parents. It is admitted, left as an orphan or refused as 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
-from ..proto.errors import AnabranchError, DisjointError, InvalidEventError, LimitError
+from ..proto.errors import (
+    AnabranchError,
+    DisjointError,
+    InvalidEventError,
+    LimitError,
+    MissingEventError,
+)
 from ..proto.event import Event, check_transaction, load_event
 from ..proto.ids import EventId, Key, describe, short
 from .state import Registry, check_operations
-from .storage.storage import Reader, Record
+from .storage.storage import Record, Stored
 
 Group: TypeAlias = Sequence[Event]
 """The events of one transaction, or all of them that this node is to get."""
+
+Lookup: TypeAlias = Callable[[Collection[EventId]], list[Stored]]
 
 
 class Refusal(NamedTuple):
@@ -37,16 +45,21 @@ class Admission:
         self,
         groups: Sequence[Group],
         records: Mapping[Key, Record],
-        reader: Reader,
+        stored: Lookup,
         registry: Registry,
+        *,
+        compared: bool = False,
     ) -> None:
+        """`compared` promises that no event of `groups` lies hidden in a snapshot."""
+        self._compared = compared
+        self._admitted_ids: set[EventId] = set()
         self.admitted: list[Group] = []
         """In causal order, without the events that were stored already."""
         self.refusals: list[Refusal] = []
         self.duplicates = 0
         self._records = records
         self._registry = registry
-        self._known = self._look_up(groups, reader)
+        self._known = self._look_up(groups, stored)
         self._blocked: defaultdict[EventId, list[Orphan]] = defaultdict(list)
 
         orphans = []
@@ -56,11 +69,11 @@ class Admission:
             try:
                 if orphan := self._consider(group, pending):
                     orphans.append(orphan)
-            except (InvalidEventError, LimitError) as error:
+            except (InvalidEventError, LimitError, MissingEventError) as error:
                 self.refusals.append(Refusal(group, error))
         self.orphans = [orphan for orphan in orphans if orphan.missing]
 
-    def _look_up(self, groups: Sequence[Group], reader: Reader) -> dict[EventId, Event]:
+    def _look_up(self, groups: Sequence[Group], find: Lookup) -> dict[EventId, Event]:
         """The stored events that the batch repeats or names as parents."""
         arriving = {event.id for group in groups for event in group}
         wanted = set()
@@ -75,7 +88,7 @@ class Admission:
                             wanted.update(event.parents)
                         break
         known = {}
-        for stored in reader.events(wanted) if wanted else ():
+        for stored in find(wanted) if wanted else ():
             event = load_event(stored.id, stored.data)
             covering = self._records.get(event.key)
             if covering is None or stored.ordinal <= covering.length:
@@ -134,12 +147,24 @@ class Admission:
                     generation, life = max(generation, parent.generation), max(life, parent.life)
             if not whole:
                 return
+        if record.partial and not self._compared:
+            self._check_is_new(event, record)
         if event.generation != generation + 1:
             raise InvalidEventError(
                 f"{_name(event)} claims generation {event.generation}, not {generation + 1}"
             )
         if not life <= event.life <= life + 2:
             raise InvalidEventError(f"{_name(event)} claims life {event.life} after life {life}")
+
+    def _check_is_new(self, event: Event, record: Record) -> None:
+        """Not being stored proves little here: a snapshot holds events without storing them."""
+        after_the_head = (p in record.head or p in self._admitted_ids for p in event.parents)
+        if event.generation < record.generation and not any(after_the_head):
+            raise MissingEventError(
+                f"this light node cannot tell whether its snapshot includes {_name(event)}; "
+                "deliver the event to a full node"
+            )
+        self._admitted_ids.add(event.id)
 
 
 def _name(event: Event) -> str:

@@ -34,7 +34,9 @@ class CheckReport:
 
 
 def check(replica: Replica) -> CheckReport:
-    problems = replica.storage.verify()
+    from .query.selection import loader
+
+    problems = replica.storage.verify(loader(replica.states))
     entities = events = 0
     totals: defaultdict[str, Fingerprint] = defaultdict(Fingerprint)
     with replica.storage.snapshot() as reader:

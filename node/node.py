@@ -12,9 +12,11 @@ from ..proto.event import Event
 from ..proto.fingerprint import total
 from .check import CheckReport, check
 from .core import Core
+from .derived.face import Deriving
 from .history.face import Remembering
 from .inbox import Applied, EventLike, Inbox
 from .integrity.face import Guarding
+from .light.interests import Interests, is_light
 from .mirror.face import Mirroring
 from .query.face import Reading
 from .replica import Replica
@@ -29,13 +31,14 @@ from .writer import Writer
 T = TypeVar("T")
 
 
-class Node(Reading, Guarding, Remembering, Syncing, Mirroring):
+class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring):
     """A local database that works offline and converges with its peers. It is thread-safe."""
 
     def __init__(
         self,
         location: Location | Storage = None,
         *,
+        ephemeral: bool = False,
         durability: Durability = "full",
         backends: Iterable[type[PropertyBackend]] = (),
         cache_bytes: int = DEFAULT_CACHE_BYTES,
@@ -44,6 +47,7 @@ class Node(Reading, Guarding, Remembering, Syncing, Mirroring):
     ) -> None:
         """Open or create the database at `location`, which is in memory if there is none.
 
+        An `ephemeral` (light) node holds only what it writes, fetches or follows with a live query.
         With `durability="normal"`, a power loss may undo the last commits; a crash of the program
         does not. `backends` are the application's own merge rules. `clock` and `entropy` are for
         simulations: two nodes must never draw the same bytes.
@@ -57,11 +61,20 @@ class Node(Reading, Guarding, Remembering, Syncing, Mirroring):
             raise ValidationError(f"a node's location must be a path or a URL, not {location!r}")
         self._core = Core(Replica(storage, registry, cache_bytes), Writer(clock, entropy))
         self._inbox = Inbox(self._core.replica)
+        try:
+            if is_light(storage, ephemeral):
+                self._core.replica.interests = Interests(self._core.writer)
+        except BaseException:
+            self.close()
+            raise
 
     def begin(self, timeout: float | None = DEFAULT_TIMEOUT) -> Transaction:
         """Start a transaction, which must commit within `timeout` seconds."""
         self._core.check_open()
-        return Transaction(self._core, timeout)
+        tx = Transaction(self._core, timeout)
+        if self._core.replica.interests is not None:
+            self._core.replica.interests.watch(tx)
+        return tx
 
     def transact(
         self,
@@ -71,14 +84,20 @@ class Node(Reading, Guarding, Remembering, Syncing, Mirroring):
         timeout: float | None = DEFAULT_TIMEOUT,
     ) -> T:
         """Run `work` in a transaction, and again after each `ConflictError`. Returns its result."""
-        for attempt in range(attempts - 1):
+        attempt = 0
+        while True:
             try:
                 with self.begin(timeout) as tx:
-                    return work(tx)
+                    try:
+                        return work(tx)
+                    except Exception:
+                        tx._check_not_doomed()  # It may have tripped over the winner's writes.
+                        raise
             except ConflictError:
+                attempt += 1
+                if attempt >= attempts:
+                    raise
                 time.sleep(random.uniform(0, 0.001 * 2 ** min(attempt, 7)))
-        with self.begin(timeout) as tx:
-            return work(tx)
 
     def apply(self, events: Iterable[EventLike] | EventLike) -> Applied:
         """Take in other nodes' events, or their bytes, in any order and any number of times.

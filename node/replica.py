@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
-from typing import Any, Final, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 
 from ..lineage import LayeredSource, StrictAscends, compare
 from ..lineage.ready import ReadySet
@@ -23,6 +23,9 @@ from .source import StoredEvents
 from .state import EntityState, Registry, advance, one_by_one
 from .states import DEFAULT_CACHE_BYTES, StaleRecordError, States
 from .storage.storage import Record, Storage, Write
+
+if TYPE_CHECKING:
+    from .light.interests import Interests
 
 _RACES_BEFORE_HOLDING: Final = 3
 _new: Final[Any] = tuple.__new__
@@ -50,6 +53,8 @@ class Replica:
         self.registry = registry
         self.states = States(registry, cache_bytes)
         self.observers = Observers(storage)
+        self.interests: Interests | None = None
+        """Set on a light node."""
         self.counters: defaultdict[str, int] = defaultdict(int)
 
     def commit(
@@ -67,18 +72,21 @@ class Replica:
         attempt = _RACES_BEFORE_HOLDING if hold else 0
         while writes is None:
             attempt += 1
-            keys = [read.key for read in reads]
-            with self._turn(keys, attempt):
-                current = self.storage.records(keys)
-                for read in reads:
-                    if current[read.key].commits != read.commits:
-                        self.counters["conflicts"] += 1
-                        raise ConflictError(
-                            f"another transaction wrote {describe(read.key)} first; run this one "
-                            "again, or let Node.transact do that"
-                        )
-                writes = self._write_commit([current[key] for key in keys], events, rule)
+            with self.turn([read.key for read in reads], attempt):
+                writes = self._write_commit(self.check_reads(reads), events, rule)
         self.announce(writes, events, LOCAL)
+
+    def check_reads(self, reads: Sequence[Record]) -> list[Record]:
+        """The current records, or `ConflictError` if a local commit has written one since."""
+        current = self.storage.records([read.key for read in reads])
+        for read in reads:
+            if current[read.key].commits != read.commits:
+                self.counters["conflicts"] += 1
+                raise ConflictError(
+                    f"another transaction wrote {describe(read.key)} first; run this one again, "
+                    "or let Node.transact do that"
+                )
+        return [current[read.key] for read in reads]
 
     def _write_commit(
         self, records: Sequence[Record], events: Sequence[Event], rule: Rule | None
@@ -97,9 +105,9 @@ class Replica:
         refusals: list[Refusal] = []
         attempt = 0
         while True:
-            with self._turn(keys, attempt):
+            with self.turn(keys, attempt):
                 records = self.storage.records(keys)
-                admission = Admission(groups, records, self.storage, self.registry)
+                admission = Admission(groups, records, self.storage.events, self.registry)
                 events = list(chain.from_iterable(admission.admitted))
                 try:
                     writes, failures = self._plan_all(events, records)
@@ -121,7 +129,7 @@ class Replica:
             self.announce(writes, events, source)
         return Receipt(events, admission.duplicates, admission.orphans, refusals)
 
-    def _turn(self, keys: Collection[Key], attempt: int) -> AbstractContextManager[None]:
+    def turn(self, keys: Collection[Key], attempt: int) -> AbstractContextManager[None]:
         """Optimism, until quicker writers have won so often that this plan might starve."""
         if attempt:
             self.counters["replans"] += 1

@@ -32,6 +32,7 @@ class Transaction:
     """
 
     __slots__ = (
+        "__weakref__",
         "_committed",
         "_core",
         "_deadline",
@@ -106,6 +107,14 @@ class Transaction:
         if self._journal is not None:
             self._journal.append(edit)
         return edit
+
+    def _check_not_doomed(self) -> None:
+        """Raise `ConflictError` if a local commit has overtaken anything that this one has read.
+
+        Entities are read one at a time, so the loser of a race can see the winner's other writes,
+        and fail in a way that no serial order would give.
+        """
+        self._core.replica.check_reads([edit._read for edit in self._edits.values()])
 
     def _check_open(self) -> None:
         if self._deadline is not None and monotonic() > self._deadline:

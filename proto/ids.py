@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import Final, Self, TypeAlias
 
-from .errors import LimitError, ValidationError
+from .errors import LimitError, ProtocolError, ValidationError
 from .limits import MAX_NAME_BYTES
 
 ID_BYTES: Final = 32
@@ -30,7 +30,7 @@ class Clock(tuple[EventId, ...]):
         """The inverse of `bytes(clock)`."""
         if len(joined) == ID_BYTES:
             return tuple.__new__(cls, (joined,))
-        return cls(joined[at : at + ID_BYTES] for at in range(0, len(joined), ID_BYTES))
+        return cls(split_ids(joined))
 
     def __bytes__(self) -> bytes:
         return b"".join(self)
@@ -40,6 +40,13 @@ class Clock(tuple[EventId, ...]):
 
 
 EMPTY_CLOCK: Final = Clock()
+
+
+def split_ids(joined: bytes) -> list[EventId]:
+    """The ids that a peer has sent as one byte string."""
+    if len(joined) % ID_BYTES:
+        raise ProtocolError(f"the peer sent ids that are not {ID_BYTES} bytes each")
+    return [joined[at : at + ID_BYTES] for at in range(0, len(joined), ID_BYTES)]
 
 
 def short(event_id: EventId) -> str:

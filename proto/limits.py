@@ -54,3 +54,15 @@ MAX_TURN_PARTS: Final = 8192
 
 MAX_UNREPORTED_BYTES: Final = 60 * MIB
 """Refusals that a peer has earned and not yet read."""
+
+MAX_SUBSCRIPTIONS: Final = 1000
+"""Queries that a light node follows at once."""
+
+MAX_LIGHT_ENTITIES: Final = 200_000
+"""Entities that a full node keeps current for one light link."""
+
+MAX_ASKED_IDS: Final = 16_384
+"""Events that a light node asks about, or for, in one message."""
+
+MAX_REFUSED_IDS: Final = 500_000
+"""Refused transactions and their events, together, that a link keeps the names of."""

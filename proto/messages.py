@@ -10,6 +10,11 @@ from .schema import reader_for
 PROTOCOL_NAME: Final = "anabranch"
 PROTOCOL_VERSION: Final = 1
 
+LIGHT: Final = "light"
+"""A feature in `Hello`: the sender is a light node."""
+ATTESTATIONS: Final = "attestations"
+"""A feature in `Hello`: the sender may accept a `StateAndRelation`."""
+
 
 class Hello(NamedTuple):
     """Each side's first message. Its layout is the same in every version of the protocol."""
@@ -119,6 +124,111 @@ class Flushed(NamedTuple):
     number: int
 
 
+# Between a light node and a full one.
+
+
+class Ask(NamedTuple):
+    """Which of these events does the full node lack?"""
+
+    ids: bytes
+
+
+class Lacks(NamedTuple):
+    ids: bytes
+
+
+class Known(NamedTuple):
+    entity: str
+    head: bytes
+
+
+class Subscribe(NamedTuple):
+    """Follow a query. `known` is what matches it on the light node."""
+
+    number: int
+    collection: str
+    query: bytes
+    known: Sequence[Known] = ()
+    cursor: str | None = None
+
+
+class Unsubscribe(NamedTuple):
+    number: int
+
+
+class EventBridge(NamedTuple):
+    """All the events from `base` to `head`; or none, and then the light node fetches them."""
+
+    collection: str
+    entity: str
+    base: bytes
+    head: bytes
+    events: Sequence[bytes] = ()
+
+
+class StateSnapshot(NamedTuple):
+    """An entity's merge state, and the events of its head."""
+
+    collection: str
+    entity: str
+    tips: Sequence[bytes]
+    state: bytes
+
+
+class StateAndRelation(NamedTuple):
+    """A snapshot, and a signed statement that it descends from the light node's head."""
+
+    snapshot: StateSnapshot
+    signer: bytes
+    signature: bytes
+
+
+class Held(NamedTuple):
+    collection: str
+    entity: str
+    head: bytes = b""
+
+
+class Failure(NamedTuple):
+    """A subscription that is not served."""
+
+    number: int
+    reason: str
+
+
+class Answer(NamedTuple):
+    """What takes the light node to one moment of the full one."""
+
+    bridges: Sequence[EventBridge] = ()
+    snapshots: Sequence[StateSnapshot] = ()
+    attested: Sequence[StateAndRelation] = ()
+    released: Sequence[Held] = ()
+    """Entities that have left every result, with the heads that the full node holds."""
+    failures: Sequence[Failure] = ()
+
+
+class Taken(NamedTuple):
+    """The answer is stored."""
+
+
+class GetEvents(NamedTuple):
+    """Send these events, and up to `ahead` of those before each."""
+
+    ids: bytes
+    ahead: int
+
+
+class Found(NamedTuple):
+    events: Sequence[bytes]
+    missing: bytes
+
+
+class Dropped(NamedTuple):
+    """The light node no longer holds these entities. They are not deleted."""
+
+    entities: Sequence[Held]
+
+
 Message: TypeAlias = tuple[Any, ...]
 
 CODES: Final[dict[type[Message], int]] = {
@@ -132,6 +242,15 @@ CODES: Final[dict[type[Message], int]] = {
     Ack: 7,
     Flush: 8,
     Flushed: 9,
+    Ask: 10,
+    Lacks: 11,
+    Subscribe: 12,
+    Unsubscribe: 13,
+    Answer: 14,
+    Taken: 15,
+    GetEvents: 16,
+    Found: 17,
+    Dropped: 18,
 }
 _KINDS: Final = {code: kind for kind, code in CODES.items()}
 

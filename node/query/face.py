@@ -1,5 +1,6 @@
 """The methods of `Node` that read. The query engine is imported when it is first used."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING
 
 from ...proto.ids import check_key, check_name
@@ -36,15 +37,19 @@ class Reading:
         """The entities that match `query`, as of one moment. Without a query: all, by id.
 
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
-        this one, or its `.cursor`, as `after`.
+        this one, or its `.cursor`, as `after`. A light node first asks the peers that it can reach.
         """
-        from .pages import fetch_page
+        from ..light.asking import following
+        from .pages import cursor_of, fetch_page
         from .selection import loader
         from .snapshot import selector_of
 
         selector = selector_of(collection, query, params)
         replica = self._core.replica
-        with replica.storage.snapshot() as reader:
+        asking: AbstractContextManager[None] = nullcontext()
+        if replica.interests is not None:
+            asking = following(replica.interests, selector, cursor_of(selector, after))
+        with asking, replica.storage.snapshot() as reader:
             return fetch_page(reader, loader(replica.states), selector, after)
 
     def live(self, collection: str, query: str | None = None, *params: object) -> "Live[Entity]":

@@ -10,6 +10,7 @@ from weakref import WeakKeyDictionary, WeakSet, ref
 
 from ...proto.errors import ClosedError, ValidationError
 from ..core import Core
+from ..light.asking import follow
 from ..storage.storage import Record
 from .delivery import Couriers, Mailbox, Subscriber, is_visible
 from .selector import Selector
@@ -86,12 +87,17 @@ class Live(Generic[T]):
         self._version = 0
         self._items: tuple[int, list[T]] = (-1, [])
         self._presented: dict[bytes, tuple[Record, T]] = {}
-        self._tracker.add(self._window, self._hear)
-        with self._tracker.lock:
-            if shared.closed:
-                self._tracker.remove(self._window)
-                raise ClosedError("the node is closed")
-            shared.open.add(self)
+        interests = core.replica.interests
+        self._unsubscribe = follow(interests, selector) if interests else lambda: None
+        try:
+            self._tracker.add(self._window, self._hear)
+            with self._tracker.lock:
+                if shared.closed:
+                    raise ClosedError("the node is closed")
+                shared.open.add(self)
+        except BaseException:
+            self._stop()
+            raise
 
     @property
     def items(self) -> list[T]:
@@ -182,6 +188,7 @@ class Live(Generic[T]):
         await self.aclose()
 
     def _stop(self) -> None:
+        self._unsubscribe()
         with self._tracker.lock:
             self._closed = True
             self._tracker.remove(self._window)

@@ -4,7 +4,7 @@ A cursor holds a place in the order, not an entity, so it stays right whatever c
 """
 
 import base64
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Final, TypeVar
 
 from ...proto.errors import QueryError, VersionError
@@ -48,20 +48,34 @@ def entity_in(record: Record) -> Entity:
 def fetch_page(
     reader: Reader, load: Loader, selector: Selector, after: Entity | str | None
 ) -> Page[Entity]:
-    position = None if after is None else _position(selector, after)
+    position = None if after is None else position_of(selector, after)
     rows = select(reader, load, selector, selector.query.limit, position)
     if not rows:
         return Page()
     last = rows[-1].record
-    values = [value_at(path, last.key[1], last.fields or {}) for path, _ in selector.order]
-    return Page([entity_in(row.record) for row in rows], [_VERSION, _terms(selector), values])
+    return Page([entity_in(r.record) for r in rows], _end(selector, last.key[1], last.fields or {}))
+
+
+def cursor_of(selector: Selector, after: Entity | str | None) -> str | None:
+    """`after` in the form that can travel."""
+    if after is not None:
+        position_of(selector, after)
+    return (
+        Page[Entity]((), _end(selector, after.id, after)).cursor
+        if isinstance(after, Entity)
+        else after
+    )
+
+
+def _end(selector: Selector, id: str, fields: Mapping[str, Value]) -> list[Value]:
+    return [_VERSION, _terms(selector), [value_at(path, id, fields) for path, _ in selector.order]]
 
 
 def _terms(selector: Selector) -> list[Value]:
     return [selector.collection, *[[list(path), down] for path, down in selector.order]]
 
 
-def _position(selector: Selector, after: Entity | str) -> list[bytes]:
+def position_of(selector: Selector, after: Entity | str) -> list[bytes]:
     if isinstance(after, Entity):
         if after.collection != selector.collection:
             raise QueryError(f"`after` is an entity of {after.collection!r}, another collection")

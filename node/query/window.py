@@ -4,7 +4,7 @@ A window holds every match up to its horizon: those that it shows, and a few spa
 that most departures from a `LIMIT` are made good without asking storage.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Final, TypeAlias
 
 from ..storage.sorted_keys import SortedKeys
@@ -23,9 +23,14 @@ Holders: TypeAlias = dict[str, set["Window"]]
 class Window:
     """Use: `put` each changed record, `fill` if `settle` asks for it, then `take_delta`."""
 
-    def __init__(self, selector: Selector) -> None:
+    def __init__(
+        self, selector: Selector, after: Sequence[bytes] | None = None, most: int | None = None
+    ) -> None:
+        """It starts past the position `after`, and shows `most` rows whatever the `LIMIT` says."""
         self.selector = selector
-        self._limit = selector.query.limit
+        self._after = after
+        self._floor = b"" if after is None else selector.rank(after)
+        self._limit = min([n for n in (selector.query.limit, most) if n is not None], default=None)
         self._rows: dict[bytes, Row] = {}
         self._ranks: dict[str, bytes] = {}
         self._shown = SortedKeys()
@@ -51,7 +56,9 @@ class Window:
         row = self.selector.row(record) if self.selector.matches(record) else None
         if record.key[1] in self._ranks:
             self._drop(self._ranks[record.key[1]])
-        if row is not None and (self._horizon is None or row.rank <= self._horizon):
+        if row is None or row.rank <= self._floor:
+            return
+        if self._horizon is None or row.rank <= self._horizon:
             self._add(row)
 
     def settle(self) -> bool:
@@ -72,7 +79,7 @@ class Window:
         """Fetch what is missing from a snapshot whose changes have all been `put`."""
         if self.settle():
             return
-        after = None
+        after = self._after
         if self._shown:
             last = self._rows[self._shown.last].record
             after = self.selector.position(last.key[1], last.fields or {})

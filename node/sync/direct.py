@@ -1,23 +1,24 @@
 """Syncing two replicas in one process, through the same sessions as over a socket."""
 
+from contextlib import closing
+
 from ...proto.errors import SyncError
 from ..replica import Replica
-from .policy import Policy
 from .refusals import refused_error
 from .session import Session
 
 
-def sync_directly(ours: Replica, theirs: Replica, policy: Policy | None = None) -> None:
-    """Return once each has what the other had. `policy` is what `theirs` allows `ours`."""
+def sync_directly(ours: Replica, theirs: Replica) -> None:
+    """Return once each has what the other had."""
     near = Session(ours, leads=False, now=0, address="in process", heartbeat=None)
-    far = Session(theirs, leads=True, now=0, address="in process", heartbeat=None, policy=policy)
+    far = Session(theirs, leads=True, now=0, address="in process", heartbeat=None)
     ticket = near.barrier.ask()
-    while near.barrier.passed < ticket:
-        moved = _carry(near, far) + _carry(far, near)
-        if not moved:
-            raise SyncError("the two nodes stopped talking before they were in sync")
-    if near.refusals.count:
-        raise refused_error(near.refusals.kept, near.refusals.count)
+    with closing(near), closing(far):
+        while near.barrier.passed < ticket:
+            if not _carry(near, far) + _carry(far, near):
+                raise SyncError("the two nodes stopped talking before they were in sync")
+    if refusals := near.refusals.kept or far.refusals.kept:
+        raise refused_error(refusals, near.refusals.count or far.refusals.count)
 
 
 def _carry(sender: Session, receiver: Session) -> int:

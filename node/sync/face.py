@@ -13,6 +13,7 @@ from .pulse import DEFAULT_HEARTBEAT
 if TYPE_CHECKING:
     from ssl import SSLContext
 
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
     from trio import Nursery
 
     from .endpoint import Endpoint
@@ -41,6 +42,7 @@ class Syncing:
         token: str | None = None,
         policy: Policy | None = None,
         ssl: "SSLContext | None" = None,
+        signing_key: "Ed25519PrivateKey | None" = None,
         insecure: bool = False,
         origins: Sequence[str] = (),
         max_connections: int = MAX_CONNECTIONS,
@@ -50,6 +52,7 @@ class Syncing:
 
         A `token` is short for `policy=SharedSecret(token)`. Listening beyond loopback takes
         authentication or `insecure=True`. Web pages are refused unless they are among `origins`.
+        With a `signing_key`, light nodes that trust it get a snapshot in place of a long gap.
         """
         server = self._server(
             host,
@@ -57,6 +60,7 @@ class Syncing:
             token=token,
             policy=policy,
             ssl=ssl,
+            signing_key=signing_key,
             insecure=insecure,
             origins=origins,
             max_connections=max_connections,
@@ -105,6 +109,8 @@ class Syncing:
         from .server import Server
 
         self._core.check_open()
+        if self._core.replica.interests is not None:
+            raise ValidationError("a light node has no history to serve; connect it to a full node")
         if token is not None:
             if options.get("policy") is not None:
                 raise ValidationError("give a token or a policy; SharedSecret is both")
@@ -114,7 +120,7 @@ class Syncing:
     def _link(self, url: str, **options: Any) -> "Link":
         from .link import Link
 
-        return Link(self._core.replica, url, **options)
+        return Link(self._core, url, **options)
 
     def _start(self, endpoint: E, nursery: "Nursery | None" = None) -> E:
         from ..background import Host

@@ -14,10 +14,10 @@ from typing import Final, NamedTuple
 from ...proto.errors import ProtocolError
 from ...proto.ids import EventId
 from ...proto.limits import KIB, MAX_TRANSACTION_EVENTS, MIB
-from ...proto.messages import Events
+from ...proto.messages import Ack, Events, Message
 from ..log import read_log, read_page
 from ..storage.storage import Stored
-from .view import View
+from .exchange import Context
 
 PAGE_BYTES: Final = 240 * KIB
 WINDOW_BYTES: Final = MIB
@@ -37,9 +37,10 @@ class _InFlight(NamedTuple):
 
 
 class Feed:
-    def __init__(self, view: View) -> None:
-        self._view = view
-        self._base = 0
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._view = context.view
+        self.base = 0
         """The end of the log when the last round began."""
         self._backlog = array("q")
         self._echoes: set[EventId] = set()
@@ -53,12 +54,14 @@ class Feed:
     def pause(self) -> None:
         """A round begins. It has to account for the log as far as it goes now."""
         self.paused = True
-        self._base = self._view.storage.log_end()
+        self.base = self._view.storage.log_end()
         self._echoes.clear()
+        self._context.barrier.reset()
+        self._context.refusals.clear()
 
     def resume(self, lacking: Iterable[int], everything: bool) -> None:
         """The round is over, and the peer lacks these positions."""
-        base = self._base
+        base = self.base
         self._backlog = array(
             "q", () if everything else sorted({at for at in lacking if at <= base})
         )
@@ -71,33 +74,37 @@ class Feed:
             self._echoes.update(ids)
 
     def has_fallen_behind(self, end: int) -> bool:
-        is_live = self._stalled and not self._in_flight and self.cursor >= self._base
+        is_live = self._stalled and not self._in_flight and self.cursor >= self.base
         return is_live and end - self.cursor - len(self._echoes) > MAX_LAG
 
-    def next_message(self, end: int) -> Events | None:
-        """The next transactions up to position `end`, if the window has room."""
+    def messages(self, end: int) -> list[Message]:
+        """The next transactions up to position `end`, as far as the window has room."""
+        messages: list[Message] = []
         while not self.paused and self.cursor < end:
             self._stalled = self._unacknowledged >= WINDOW_BYTES
             if self._stalled:
                 break
-            page = self._advance(end)
-            if self._echoes:
-                fresh = [stored for stored in page if stored.id not in self._echoes]
-                self._echoes.difference_update([stored.id for stored in page])
-                page = fresh
-            if page := self._view.readable(page):
+            if page := self._sendable(self._advance(end)):
                 events = [stored.data for stored in page]
                 size = sum(map(len, events))
                 self._in_flight.append(_InFlight(page[0].position, len(events), size))
                 self._unacknowledged += size
-                return Events(events, self._unsent(end))
-        return None
+                self._context.traffic.events_sent += len(events)
+                messages.append(Events(events, self._unsent(end)))
+        return messages
+
+    def _sendable(self, page: list[Stored]) -> list[Stored]:
+        if self._echoes:
+            fresh = [stored for stored in page if stored.id not in self._echoes]
+            self._echoes.difference_update([stored.id for stored in page])
+            page = fresh
+        return self._view.readable(page)
 
     def _advance(self, end: int) -> list[Stored]:
         if self._backlog:
             page = read_page(self._read_backlog, self.cursor)
             if not page or page[-1].position == self._backlog[-1]:
-                self._backlog, self.cursor = array("q"), self._base
+                self._backlog, self.cursor = array("q"), self.base
                 return page
         else:
             page = read_log(self._view.storage, self.cursor, end, PAGE_BYTES)
@@ -112,13 +119,13 @@ class Feed:
                 return page
         return []
 
-    def acknowledge(self, messages: int) -> int:
-        """The peer has dealt with the oldest `messages`. Returns the first position in them."""
-        if not 0 < messages <= len(self._in_flight):
+    def on_ack(self, ack: Ack) -> None:
+        if not 0 < ack.messages <= len(self._in_flight):
             raise ProtocolError("the peer acknowledged messages that were not sent")
-        done = [self._in_flight.popleft() for _ in range(messages)]
+        done = [self._in_flight.popleft() for _ in range(ack.messages)]
         self._unacknowledged -= sum(message.size for message in done)
-        return min(message.first for message in done)
+        first = min(message.first for message in done)
+        self._context.refusals.add(ack.refused, by_peer=True, position=first)
 
     @property
     def acknowledged(self) -> int:
@@ -133,5 +140,5 @@ class Feed:
 
     def _unsent(self, end: int) -> int:
         older = len(self._backlog) - bisect_right(self._backlog, self.cursor)
-        newer = end - (self._base if self._backlog else self.cursor)
+        newer = end - (self.base if self._backlog else self.cursor)
         return older + max(newer - len(self._echoes), 0)

@@ -12,42 +12,62 @@ from blake3 import blake3
 from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
 from ...proto.event import Event, decode_event
 from ...proto.ids import EventId, describe
-from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS
-from ...proto.messages import Refused
+from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS, MAX_UNREPORTED_BYTES
+from ...proto.messages import Ack, Events, Message, Refused
 from ..admission import Group
 from ..log import by_transaction
-from ..replica import Replica
-from .view import View
+from .exchange import Context
 
 _MAX_REMEMBERED: Final = 100_000
 
 
 class Intake:
-    def __init__(self, replica: Replica, view: View, source: object) -> None:
-        self._replica = replica
-        self._view = view
-        self._source = source
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._replica = context.replica
+        self._view = context.view
+        self._unacknowledged = self._unreported_bytes = 0
+        self._unreported: list[Refused] = []
+        self.awaited: set[EventId] = set()
+        """Parents for want of which events were refused."""
         self._troubled: set[int] = set()
         """Hashed keys of entities with a refused event. Orphans are to be expected there."""
         self.lost_track = False
         """The peer took this node to hold something that it does not."""
 
-    def store(self, message: Sequence[bytes]) -> tuple[list[EventId], list[Refused]]:
-        """Apply one message. Returns the ids of the new events, and what was refused."""
-        if len(message) > 2 * MAX_TRANSACTION_EVENTS:
+    def store(self, message: Events) -> list[Event]:
+        """Apply one message. Returns the events that were new."""
+        if len(message.events) > 2 * MAX_TRANSACTION_EVENTS:
             raise ProtocolError("the peer sent a message with too many events")
-        stored: list[EventId] = []
+        stored: list[Event] = []
         refused: list[Refused] = []
-        for batch in self._batches(message, refused):
-            receipt = self._replica.receive(batch, self._source)
-            stored += [event.id for event in receipt.stored]
+        for batch in self._batches(message.events, refused):
+            receipt = self._replica.receive(batch, self)
+            stored += receipt.stored
             refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.refusals]
             for orphan in receipt.orphans:
                 if len(self._troubled) < _MAX_REMEMBERED:
                     self.lost_track |= self._troubled.isdisjoint(hash(e.key) for e in orphan.events)
+                if len(self.awaited) < _MAX_REMEMBERED:
+                    self.awaited |= orphan.missing
                 reason = "it builds on an event that was refused or never arrived"
                 refused.append(self._refuse(orphan.events, "orphan", reason))
-        return stored, refused
+        self._context.traffic.events_received += len(message.events)
+        self._context.traffic.incoming = message.remaining
+        self._context.refusals.add(refused, by_peer=False)
+        self._unacknowledged += 1
+        self._unreported += refused
+        self._unreported_bytes += sum(100 + len(r.ids) + len(r.reason.encode()) for r in refused)
+        if self._unreported_bytes > MAX_UNREPORTED_BYTES:
+            raise ProtocolError("the peer keeps sending events and does not hear the refusals")
+        return stored
+
+    def acks(self) -> list[Message]:
+        if not self._unacknowledged:
+            return []
+        ack = Ack(self._unacknowledged, self._unreported)
+        self._unacknowledged, self._unreported, self._unreported_bytes = 0, [], 0
+        return [ack]
 
     def _batches(self, message: Sequence[bytes], refused: list[Refused]) -> Iterator[list[Group]]:
         batch: list[Group] = []

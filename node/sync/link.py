@@ -6,23 +6,28 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Final, NamedTuple
+from typing import TYPE_CHECKING, Final, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from ...proto.errors import (
     AccessError,
     AnabranchError,
     ClosedError,
+    LimitError,
     NotFoundError,
+    RefusedError,
     SyncError,
     SyncTimeoutError,
     ValidationError,
     VersionError,
 )
 from ...proto.event import Event
+from ...proto.limits import MAX_REFUSED_IDS
 from ...proto.packing import pack
 from ..awaiting import in_thread, result_of
-from ..replica import Replica
+from ..core import Core
+from ..entity import entity_of
+from ..rebase import discard, evict
 from ..transaction import Transaction
 from ..watermark import SavedMark
 from .endpoint import Endpoint
@@ -38,6 +43,7 @@ if TYPE_CHECKING:
 
     import trio
 
+    from ..background import Host
     from .pump import Pump
 
 WATERMARK_PREFIX: Final = "peer "
@@ -66,7 +72,7 @@ class Link(Endpoint):
 
     def __init__(
         self,
-        replica: Replica,
+        core: Core,
         url: str,
         *,
         token: str | None = None,
@@ -74,13 +80,15 @@ class Link(Endpoint):
         ssl: "SSLContext | None" = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
     ) -> None:
-        super().__init__(replica, policy, heartbeat)
+        super().__init__(core.replica, policy, heartbeat)
+        self._writer = core.writer
+        self._wants_restart = False
         self._address = _address_of(url, ssl)
         if token is not None and (not isinstance(token, str) or len(token) > 2048):
             raise ValidationError("a token must be a string of at most 2,048 characters")
         self._url, self._token, self._ssl = url, token, ssl
         self._waits = Waits()
-        self._mark = SavedMark(replica.storage, WATERMARK_PREFIX + url)
+        self._mark = SavedMark(core.replica.storage, WATERMARK_PREFIX + url)
         self._stored = self._mark.read().position
         """The log position through which the peer is known to have stored everything."""
         self._saved: tuple[object, float] = (None, 0.0)
@@ -127,6 +135,53 @@ class Link(Endpoint):
         """`wait_stored` for trio and asyncio."""
         return await self._await(await in_thread(lambda: self._wait_for(commit)), timeout)
 
+    def discard_refused(self, timeout: float | None = None) -> list[Event]:
+        """Undo here every transaction that the peer refuses, and return their events.
+
+        That includes all that was built on them. Work that has reached other peers comes back.
+        """
+        while True:
+            try:
+                self.wait_synced(timeout)
+                return []
+            except RefusedError as error:
+                refusals = [refusal for refusal in error.refusals if refusal.by_peer]
+            ids = {event_id for refusal in refusals for event_id in refusal.events}
+            if len(ids) + len(refusals) >= MAX_REFUSED_IDS:
+                raise LimitError(
+                    "too many events were refused to name them all; start a new database"
+                )
+            discarded = discard(self._replica, self._writer, ids)
+            if discarded is not None:  # Otherwise more has been built on them meanwhile.
+                self._wants_restart = True
+                self._host.soon(self._wake)
+                return discarded
+
+    def evict(self, collection: str, timeout: float | None = None) -> int:
+        """On a light node: drop what no live query matches, once the peer has stored all of it.
+
+        Returns how many entities went. Nothing is deleted, here or anywhere.
+        """
+        interests, storage = self._replica.interests, self._replica.storage
+        if interests is None:
+            raise ValidationError("only a light node (ephemeral=True) evicts")
+        followed = [each.selector for each in interests.current.values()]
+        tests = [selector.matches for selector in followed if selector.collection == collection]
+        with storage.snapshot() as reader:
+            states = self._replica.states
+            held = (
+                r._replace(fields=entity_of(r, reader, states)) for r in reader.scan(collection)
+            )
+            heads = {r.key: r.head for r in held if not any(matches(r) for matches in tests)}
+        self.wait_synced(timeout)
+        return evict(self._replica, interests, heads)
+
+    def _pull(self) -> None:
+        """Wait for the peer to answer a light node's queries, unless it is out of reach."""
+        if self._pumps or self._offline.state == "connecting":
+            with suppress(ClosedError):
+                self._wait(Wait(best_effort=True), None)
+
     def _wait_for(self, commit: Transaction | Iterable[Event]) -> Wait:
         if isinstance(commit, Transaction) and not commit._committed:
             raise ValidationError("the transaction has not been committed")
@@ -172,6 +227,12 @@ class Link(Endpoint):
         if self._retry_now is not None:
             self._retry_now.set()
 
+    def _start(self, host: "Host", on_end: Callable[[Self], None]) -> None:
+        self._host = host
+        if self._replica.interests:
+            self._replica.interests.attach(self)
+        super()._start(host, on_end)
+
     async def _run(self) -> None:
         import trio
 
@@ -183,6 +244,7 @@ class Link(Endpoint):
                 log.log(level, "the link to %s is down: %s", self._url, error)
                 self._go_offline("disconnected", str(error))
                 self._retry_now = trio.Event()
+                self._waits.disconnected()
                 if isinstance(error, AccessError | VersionError):
                     self._waits.fail(error)
                 await trio.to_thread.run_sync(self._save)
@@ -197,6 +259,8 @@ class Link(Endpoint):
                 await trio.to_thread.run_sync(self._save)
 
     def _ended(self) -> None:
+        if self._replica.interests:
+            self._replica.interests.detach(self)
         self._waits.fail(ClosedError("the link is closed"), final=True)
 
     def _go_offline(self, state: LinkState, error: str | None) -> None:
@@ -255,6 +319,9 @@ class Link(Endpoint):
 
     def _on_step(self, pump: "Pump", step: Callable[[], None]) -> None:
         session = pump.session
+        if self._wants_restart:
+            self._wants_restart = False
+            session.restart()
         self._waits.ask(session)
         step()
         if (acknowledged := session.acknowledged) is not None:

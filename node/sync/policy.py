@@ -22,7 +22,7 @@ class Peer:
 
 
 class Policy:
-    """Allows everything. Override what you want to restrict.
+    """Lets every peer connect, read and write. Override what you want to restrict.
 
     The methods run on the node's threads, often, so they should be quick and thread-safe. If one
     raises, the link ends.
@@ -42,6 +42,11 @@ class Policy:
         """Whether events of this entity are taken from the peer, whoever wrote them first."""
         return True
 
+    def trusts(self, peer: Peer, signer: bytes) -> bool:
+        """On a light node: whether a snapshot that this Ed25519 public key has attested may stand
+        in for the events of a long gap. By default none may, and the events are fetched."""
+        return False
+
     def changed(self) -> None:
         """Call this when the answers have changed, so that open links catch up with them."""
         self._changes += 1
@@ -52,6 +57,18 @@ class ReadOnly(Policy):
 
     def may_write(self, peer: Peer, collection: str, id: str) -> bool:
         return False
+
+
+class TrustedSigners(Policy):
+    """For a light node's links: trusts what these raw Ed25519 public keys attest."""
+
+    def __init__(self, *signers: bytes) -> None:
+        if any(not isinstance(signer, bytes) or len(signer) != 32 for signer in signers):
+            raise ValidationError("a signer is 32 bytes, as from public_key.public_bytes_raw()")
+        self._signers = frozenset(signers)
+
+    def trusts(self, peer: Peer, signer: bytes) -> bool:
+        return signer in self._signers
 
 
 class SharedSecret(Policy):
@@ -95,5 +112,5 @@ def _digest(token: str) -> bytes:
 
 
 def overrides(policy: Policy, method: str) -> bool:
-    """Whether `policy` can ever say no to the question that `method` asks."""
+    """Whether `policy` has an answer of its own to the question that `method` asks."""
     return getattr(getattr(policy, method), "__func__", None) is not getattr(Policy, method)

@@ -66,9 +66,12 @@ class Pump:
                 error = failure
             nursery.cancel_scope.cancel()
 
-        async with trio.open_nursery() as nursery:
-            for task in (self._read, self._write, self._keep_time):
-                nursery.start_soon(until_over, task)
+        try:
+            async with trio.open_nursery() as nursery:
+                for task in (self._read, self._write, self._keep_time):
+                    nursery.start_soon(until_over, task)
+        finally:
+            self.session.close()
         return self.session.error or error or SyncError("the connection was closed")
 
     async def _read(self, socket: Connection) -> None:

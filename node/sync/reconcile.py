@@ -26,7 +26,7 @@ from ...lineage import bridge_ids
 from ...proto.errors import ProtocolError
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, total
-from ...proto.ids import ID_BYTES, EventId
+from ...proto.ids import ID_BYTES, EventId, split_ids
 from ...proto.limits import MAX_PENDING_ANSWERS, MAX_TURN_PARTS
 from ...proto.messages import Entry, Have, Listing, Range, Reconcile
 from ..source import StoredEvents
@@ -167,7 +167,7 @@ class Reconciler:
         return [Have(root, Stage.OFFER, ids=b"".join(common + doubtful[:_MAX_OFFER]))]
 
     def _held(self, record: Record, joined: bytes) -> list[Event]:
-        return list(StoredEvents(self._view.storage, record).get_events(set(_split_ids(joined))))
+        return list(StoredEvents(self._view.storage, record).get_events(set(split_ids(joined))))
 
     def _bridge_from_tips(self, record: Record, tips: bytes) -> bool:
         """If this node holds all the peer's tips, note what the peer lacks and say so."""
@@ -217,12 +217,6 @@ def _check_turn(turn: Reconcile) -> None:
     ordered = sorted(prefixes)
     if len(set(roots)) < len(roots) or any(b.startswith(a) for a, b in pairwise(ordered)):
         raise ProtocolError("the peer asks about the same entities twice in one turn")
-
-
-def _split_ids(joined: bytes) -> list[EventId]:
-    if len(joined) % ID_BYTES:
-        raise ProtocolError(f"the peer sent ids that are not {ID_BYTES} bytes each")
-    return [joined[at : at + ID_BYTES] for at in range(0, len(joined), ID_BYTES)]
 
 
 def _newest(events: list[Event]) -> list[EventId]:

@@ -3,15 +3,11 @@
 import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Final
 
 from ...proto.errors import RefusedError
 from ...proto.ids import Clock, EventId
-from ...proto.limits import MAX_REASON
+from ...proto.limits import MAX_REASON, MAX_REFUSED_IDS
 from ...proto.messages import Refused
-
-_MAX_KEPT_IDS: Final = 500_000
-_MAX_KEPT: Final = 10_000
 
 log = logging.getLogger("anabranch.sync")
 
@@ -56,9 +52,9 @@ class RefusalLog:
             self.count += 1
             if by_peer and self.first_position is None:
                 self.first_position = position
-            if self.count <= _MAX_KEPT and self._ids < _MAX_KEPT_IDS:
+            if self._ids < MAX_REFUSED_IDS:
                 events = tuple(Clock.from_bytes(ids))
-                self._ids += len(events)
+                self._ids += len(events) + 1
                 fresh.append(Refusal(events, printable(code), printable(reason), by_peer))
         if fresh:
             self.kept = (*self.kept, *fresh)

@@ -19,6 +19,7 @@ from .status import LinkStatus
 if TYPE_CHECKING:
     from ssl import SSLContext
 
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
     from websockets.http11 import Request, Response
     from websockets.trio.server import ServerConnection
 
@@ -38,13 +39,16 @@ class Server(Endpoint):
         *,
         policy: Policy | None = None,
         ssl: "SSLContext | None" = None,
+        signing_key: "Ed25519PrivateKey | None" = None,
         insecure: bool = False,
         origins: Sequence[str] = (),
         max_connections: int = MAX_CONNECTIONS,
         heartbeat: float = DEFAULT_HEARTBEAT,
     ) -> None:
         super().__init__(replica, policy, heartbeat)
-        self._ssl = ssl
+        if signing_key is not None and not hasattr(signing_key, "private_bytes_raw"):
+            raise ValidationError("the signing key must be cryptography's Ed25519PrivateKey")
+        self._ssl, self._signing_key = ssl, signing_key
         self._origins: list[Any] = [None, *([origins] if isinstance(origins, str) else origins)]
         self._max_connections = max_connections
         authenticates = (policy is not None and overrides(policy, "may_connect")) or (
@@ -102,6 +106,7 @@ class Server(Endpoint):
             now=monotonic(),
             address=address,
             policy=self._policy,
+            signing_key=self._signing_key,
             heartbeat=self._heartbeat,
         )
         pump = Pump(self._replica, self._host, session, self._heartbeat)

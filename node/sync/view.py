@@ -23,6 +23,9 @@ class View:
     def may_write(self, key: Key) -> bool:
         return self._policy.may_write(self._peer, *key)
 
+    def trusts(self, signer: bytes) -> bool:
+        return self._policy.trusts(self._peer, signer)
+
     def heads(self, prefix: str) -> Iterator[Head]:
         return (head for head in self.storage.heads(prefix) if self.may_read(head.key))
 

@@ -16,6 +16,8 @@ class Wait:
 
     ids: frozenset[EventId] | None = None
     position: int = 0
+    best_effort: bool = False
+    """It is over when the connection is, and refusals are not its concern."""
     future: Future[None] = field(default_factory=Future)
     ticket: tuple[Session, int] | None = None
 
@@ -61,10 +63,15 @@ class Waits:
             elif (ours := tuple(r for r in refusals if wait.ids & set(r.events))) or log.is_whole:
                 refusals, count = ours, len(ours)
             if self.remove(wait):
-                if count:
+                if count and not wait.best_effort:
                     wait.future.set_exception(refused_error(refusals, count))
                 else:
                     wait.future.set_result(None)
+
+    def disconnected(self) -> None:
+        for wait in self._waits.copy():
+            if wait.best_effort and self.remove(wait):
+                wait.future.set_result(None)
 
     def fail(self, error: AnabranchError, *, final: bool = False) -> None:
         """End every wait with `error`, and if it is `final`, every later one too."""

@@ -1,6 +1,7 @@
 """Real storages and backends that also count, fail or interleave on cue."""
 
 import json
+from contextlib import contextmanager
 
 from anabranch import StorageError
 
@@ -27,6 +28,13 @@ class Spy:
 
     def history(self, *arguments):
         return self._counted(self._storage.history(*arguments))
+
+    @contextmanager
+    def snapshot(self):
+        with self._storage.snapshot() as reader:
+            spy = Spy(reader)
+            yield spy
+            self.events_read += spy.events_read
 
     def write(self, *arguments):
         self.writes += 1

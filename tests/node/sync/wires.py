@@ -13,10 +13,14 @@ from anabranch.proto.messages import decode_message, encode_message
 class Wire:
     """Two real sessions, with everything that passes between them on record."""
 
-    def __init__(self, client, hub, policy=None, token=None, heartbeat=None):
+    def __init__(
+        self, client, hub, policy=None, *, client_policy=None, signing_key=None, heartbeat=None
+    ):
         options = {"now": 0, "heartbeat": heartbeat}
-        self.client = Session(client._core.replica, leads=False, token=token, **options)
-        self.hub = Session(hub._core.replica, leads=True, policy=policy, **options)
+        self.client = Session(client._core.replica, leads=False, policy=client_policy, **options)
+        self.hub = Session(
+            hub._core.replica, leads=True, policy=policy, signing_key=signing_key, **options
+        )
         self.sent = {self.client: [], self.hub: []}
         self.bytes = 0
         self.now = 0

@@ -1,0 +1,75 @@
+"""Choosing how a light peer gets each entity: nothing, a bridge, or a snapshot."""
+
+from typing import Final, TypeAlias
+
+from ...lineage import bridge
+from ...proto import messages as wire
+from ...proto.ids import Clock, Key
+from ...proto.limits import KIB
+from ..source import StoredEvents
+from ..storage.storage import Reader, Record
+from ..sync.exchange import Context
+from .attestation import attest
+
+LONG_GAP: Final = 256
+"""Generations past which a gap is attested, or left for the peer to fetch in batches."""
+_MAX_BRIDGE_BYTES: Final = 256 * KIB
+
+_Part: TypeAlias = wire.EventBridge | wire.StateSnapshot | wire.StateAndRelation
+
+
+class AnswerBuilder:
+    def __init__(self, context: Context, reader: Reader) -> None:
+        self._context = context
+        self._reader = reader
+        self.parts: dict[Key, _Part] = {}
+        self.released: list[wire.Held] = []
+        self.failures: list[wire.Failure] = []
+        self.size = 0
+
+    def part_for(self, record: Record, held: Clock) -> _Part:
+        """The cheapest way from `held` to the record's head."""
+        source = StoredEvents(self._reader, record)
+        bare = wire.EventBridge(*record.key, bytes(held), bytes(record.head))
+        if not held and record.length > 1:
+            return self._snapshot(record, source) or bare
+        known = list(source.get_events(held or [record.root]))
+        if len(known) < len(held):  # Only the peer can work out how its own events relate.
+            return bare
+        if record.generation - max(event.generation for event in known) > LONG_GAP:
+            key = self._context.signing_key
+            snapshot = key and self._snapshot(record, source)
+            return attest(snapshot, held, key) if key and snapshot else bare
+        events = [event.data for event in bridge(source, [e.id for e in known], record.head)]
+        fits = len(events) == 1 or sum(map(len, events)) <= _MAX_BRIDGE_BYTES
+        return bare._replace(events=events) if fits else bare
+
+    def _snapshot(self, record: Record, source: StoredEvents) -> wire.StateSnapshot | None:
+        dump = record.state
+        if not isinstance(dump, bytes) or record.fields is None:
+            state = self._context.replica.states.of(self._reader, record)
+            if not state.complete:
+                return None
+            dump = state.dump()
+        tips = sorted(source.get_events(record.head))
+        return wire.StateSnapshot(*record.key, [tip.data for tip in tips], dump)
+
+    def finish(self) -> wire.Answer | None:
+        if not (self.parts or self.released or self.failures):
+            return None
+        parts = self.parts.values()
+        return wire.Answer(
+            [part for part in parts if type(part) is wire.EventBridge],
+            [part for part in parts if type(part) is wire.StateSnapshot],
+            [part for part in parts if type(part) is wire.StateAndRelation],
+            self.released,
+            self.failures,
+        )
+
+
+def size_of(part: object) -> int:
+    """At least the encoded size of a part."""
+    if isinstance(part, bytes | str):
+        return 5 + 4 * len(part) if isinstance(part, str) else 5 + len(part)
+    assert isinstance(part, tuple | list)
+    return 5 + sum(map(size_of, part))

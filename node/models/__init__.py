@@ -1,0 +1,1 @@
+"""Collections declared as annotated classes."""

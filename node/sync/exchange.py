@@ -1,0 +1,65 @@
+"""What a session does once it has greeted. That depends on which of the two nodes are light."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+
+from ...proto.messages import Message
+from ..replica import Replica
+from .barrier import Barrier
+from .refusals import RefusalLog
+from .view import View
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+Handlers: TypeAlias = Mapping[type[Message], Callable[[Any], None]]
+
+
+@dataclass(slots=True)
+class Traffic:
+    events_sent: int = 0
+    events_received: int = 0
+    bytes_sent: int = 0
+    bytes_received: int = 0
+    incoming: int = 0
+    """The peer's last word on how many events it has yet to send."""
+
+
+@dataclass(frozen=True, slots=True)
+class Context:
+    """What the parts of one session share."""
+
+    replica: Replica
+    view: View
+    traffic: Traffic
+    refusals: RefusalLog
+    barrier: Barrier
+    leads: bool
+    signing_key: "Ed25519PrivateKey | None"
+    """Set if this node may attest snapshots and the peer cares for that."""
+
+
+class Exchange(Protocol):
+    @property
+    def handlers(self) -> Handlers:
+        """The messages that it accepts. A handler raises to end the session."""
+
+    @property
+    def is_live(self) -> bool:
+        """Whether it knows what the peer lacks, and has no cause to doubt it."""
+
+    @property
+    def acknowledged(self) -> int:
+        """While live: the log position through which the peer has dealt with everything."""
+
+    def pending(self, end: int) -> int:
+        """While live: at most how many events through position `end` that leaves."""
+
+    def produce(self, end: int) -> list[Message]:
+        """What to send now that the log ends at `end`."""
+
+    def restart(self) -> None:
+        """Stop relying on what is known of the peer, and find it out again."""
+
+    def close(self) -> None: ...
