@@ -7,20 +7,19 @@ import apsw
 
 from ...proto.errors import StorageError, ValidationError
 from ...proto.event import load_event
-from ...proto.fingerprint import total
 from ...proto.limits import MIB
 from ..log import by_transaction, read_log
 from ..query.selection import loader
 from ..replica import Replica
 from ..storage.sqlite import SqliteStorage
 from ..storage.sqlite_file import open_reader
-from ..storage.storage import Storage
-from ..sync.direct import sync_directly
 from .disk import FilePath, create, draft_of, failing_as, publish, resolve, sync_file, sync_folder
 
 
 def backup(replica: Replica, target: FilePath) -> None:
     storage = replica.storage
+    if replica.interests is not None and not isinstance(storage, SqliteStorage):
+        raise ValidationError("a light node in memory has no whole history to back up")
     path = resolve(target, storage)
     # SQLite would replay a journal that an earlier database of this name has left.
     for taken in (path, f"{path}-wal", f"{path}-journal"):
@@ -67,17 +66,5 @@ def _copy_log(replica: Replica, copy: Replica) -> None:
         if refusals := copy.receive(list(by_transaction(events))).refusals:
             raise StorageError(f"the log cannot be copied: {refusals[0].error}")
         after = page[-1].position
-    if _heads(storage) != _heads(copy.storage) and _has_snapshots(storage):
-        sync_directly(copy, replica)
     for index in storage.indexes():
         copy.storage.create_index(index, loader(copy.states))
-
-
-def _heads(storage: Storage) -> bytes:
-    return total(storage.fingerprints("")).digest()
-
-
-def _has_snapshots(storage: Storage) -> bool:
-    """Whether an entity lacks old events, so that the log alone does not rebuild it."""
-    with storage.snapshot() as reader:
-        return any(reader.record(head.key).partial for head in reader.heads(""))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import IO, TYPE_CHECKING, Any, cast
 
+from ...proto.errors import ValidationError
 from ..awaiting import in_thread
 from ..core import Core
 from .disk import FilePath
@@ -33,6 +34,8 @@ class Mirroring:
         """
         from .mirror import Mirror
 
+        if self._core.replica.interests is not None:
+            raise ValidationError("a light node has no whole history to mirror")
         return Mirror(self._core, path, debounce, max_delay, poll)
 
     async def mirror_async(self, path: FilePath, **options: Any) -> "Mirror":

@@ -407,6 +407,9 @@ def test_a_database_keeps_its_role(open_node, tmp_path):
     Node(tmp_path / "light.db", ephemeral=True).close()
     with pytest.raises(ValidationError, match="light"):
         open_node(tmp_path / "light.db").serve()
+    for keep in (Node.mirror, Node.backup):
+        with pytest.raises(ValidationError, match="whole history"):
+            keep(open_node(ephemeral=True), tmp_path / "copy")
     with pytest.raises(AccessError, match="two light nodes"):
         open_node(ephemeral=True).sync_with(open_node(ephemeral=True))
 
