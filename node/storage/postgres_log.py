@@ -26,11 +26,6 @@ _ANNOUNCE_SECONDS: Final = 0.01
 _SMALL_EVENT_BYTES: Final = 200
 _POSITIONS_A_READ: Final = 4096
 
-_READ: Final = 4096
-
-# Positions are dense, so what the given batches do not account for was written by others.
-_OWN_EVENTS: Final = """
-    SELECT coalesce(sum(last - base), 0)::bigint FROM batches WHERE batch = ANY($1) AND last > $2"""
 _READ: Final = """
     SELECT at, ordinal, id, data FROM (
         SELECT at, ordinal, id, data, sum(length(data)) OVER (ORDER BY at) - length(data) AS spent

@@ -86,7 +86,8 @@ CREATE TABLE indexes (
 );
 
 CREATE TABLE entries (index bigint, root bytea, entry bytea, PRIMARY KEY (root, index));
-CREATE INDEX entries_in_order ON entries (index, entry);
+-- Being partial, it cannot be mistaken for the way to one entity's entry.
+CREATE INDEX entries_in_order ON entries (index, entry) WHERE entry IS NOT NULL;
 
 CREATE TABLE watermarks (
     hash bytea PRIMARY KEY,

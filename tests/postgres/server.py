@@ -108,6 +108,10 @@ class Server:
             self._keeper.communicate(b"QUIT\n" if crash else b"INT\n", _START_SECONDS)
             self._keeper = None
 
+    @property
+    def pid(self):
+        return int((self._folder / "data" / "postmaster.pid").read_text().split()[0])
+
     def log(self):
         return (self._folder / "log").read_text(errors="replace")
 
