@@ -1,6 +1,7 @@
 """Seeded damage to bytes, and to the values inside msgpack."""
 
 import os
+from contextlib import suppress
 
 import msgpack
 from msgpack import ExtType, Timestamp
@@ -48,6 +49,9 @@ def mutate_value(random, value):
         key = random.choice(list(value))
         new_key = random.choice([key] * 8 + ["lww", "text", "counter", "unset", "", b"k"])
         return {**value, new_key: mutate_value(random, value[key])}
+    if isinstance(value, bytes) and random.random() < 0.7:
+        with suppress(ValueError, TypeError):  # Events and states are msgpack inside msgpack.
+            return mutate(random, value)
     if isinstance(value, bytes) and random.random() < 0.6:
         return mutate_bytes(random, value)
     if type(value) is int and abs(value) < 2**62 and random.random() < 0.5:

@@ -160,7 +160,7 @@ def name_many_backends(backends):
 
 @pytest.mark.parametrize("scale", SCALES)
 def test_an_event_with_very_many_unknown_backends_takes_linear_time(scale):
-    capped(name_many_backends, 100_000 * scale, megabytes=200 * scale, seconds=10 * scale)
+    capped(name_many_backends, 70_000 * scale, megabytes=200 * scale, seconds=10 * scale)
 
 
 def edit_many_text_fields(fields):

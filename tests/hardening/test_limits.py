@@ -7,6 +7,7 @@ committed here or arrives from elsewhere.
 import resource
 import socket
 from contextlib import ExitStack
+from functools import partial
 from itertools import count
 from urllib.parse import urlsplit
 
@@ -15,6 +16,7 @@ import pytest
 from anabranch import InvalidEventError, LimitError, Node, ProtocolError, ReadOnly, Ref
 from anabranch.proto import limits
 from anabranch.proto import messages as wire
+from anabranch.proto.query import Query, encode_query
 from tests.helpers import DEADLINE, create
 
 from .forge import WRITER, Stage, Stranger, capped, forge, id_of, long
@@ -201,6 +203,37 @@ def unreported_bytes(limit):
         assert type(stranger.session.error) is ProtocolError
 
 
+def everything(number, known=()):
+    return wire.Subscribe(number, "notes", encode_query(Query()), known)
+
+
+def subscriptions(limit):
+    def send(stranger, size):
+        for number in range(size):
+            stranger.send(everything(number))
+        stranger.hear()
+
+    straddle_session(Stage.LIGHT, send, limit)
+
+
+def asked_ids(limit):
+    for ask in (wire.Ask, partial(wire.GetEvents, ahead=0)):
+
+        def send(stranger, size, ask=ask):
+            stranger.say(ask(b"".join(n.to_bytes(32) for n in range(size))))
+
+        straddle_session(Stage.LIGHT, send, limit)
+
+
+def light_entities(limit):
+    with Node() as node:
+        create(node, "0")
+        for size, failures in ((limit, 0), (limit + 1, 1)):
+            known = [wire.Known(str(n), b"") for n in range(size)]
+            [answer] = Stranger(node, Stage.LIGHT).say(everything(0, known))
+            assert len(answer.failures) == failures
+
+
 def allow_files(files):
     resource.setrlimit(
         resource.RLIMIT_NOFILE, (files, resource.getrlimit(resource.RLIMIT_NOFILE)[1])
@@ -259,6 +292,9 @@ TRIALS = {
     "MAX_TURN_PARTS": (turn_parts, 200),
     "MAX_REASON": (reason, 200),
     "MAX_UNREPORTED_BYTES": (unreported_bytes, 700),
+    "MAX_SUBSCRIPTIONS": (subscriptions, 200),
+    "MAX_ASKED_IDS": (asked_ids, 200),
+    "MAX_LIGHT_ENTITIES": (light_entities, 500),
     "MAX_CONNECTIONS": (connections, 1500),
     "MAX_HANDSHAKES": (handshakes, 400),
 }
@@ -270,6 +306,7 @@ SLOW = {
     "MAX_WAITING_WEIGHT",
     "MAX_PENDING_ANSWERS",
     "MAX_UNREPORTED_BYTES",
+    "MAX_LIGHT_ENTITIES",
     "MAX_CONNECTIONS",
 }
 
