@@ -70,6 +70,6 @@ class AnswerBuilder:
 def size_of(part: object) -> int:
     """At least the encoded size of a part."""
     if isinstance(part, bytes | str):
-        return 5 + 4 * len(part) if isinstance(part, str) else 5 + len(part)
+        return 5 + len(part.encode() if isinstance(part, str) else part)
     assert isinstance(part, tuple | list)
     return 5 + sum(map(size_of, part))

@@ -11,7 +11,12 @@ from ...proto import messages as wire
 from ...proto.errors import LimitError, ProtocolError, ValidationError, VersionError
 from ...proto.event import Event
 from ...proto.ids import EMPTY_CLOCK, Clock, Key, check_key, check_name
-from ...proto.limits import MAX_LIGHT_ENTITIES, MAX_SUBSCRIPTIONS, MAX_TRANSACTION_BYTES
+from ...proto.limits import (
+    MAX_LIGHT_ENTITIES,
+    MAX_MESSAGE_BYTES,
+    MAX_SUBSCRIPTIONS,
+    MAX_TRANSACTION_BYTES,
+)
 from ...proto.query import decode_query
 from ..query.pages import position_of
 from ..query.selection import loader
@@ -28,6 +33,7 @@ class Subscriptions:
         self._context = context
         self._load = loader(context.replica.states)
         self._requests: dict[int, wire.Subscribe] = {}
+        self._unanswered_bytes = 0
         self._windows: dict[int, Window] = {}
         self._shown: Counter[Key] = Counter()
         """In how many windows each entity is."""
@@ -46,11 +52,11 @@ class Subscriptions:
     def subscribe(self, request: wire.Subscribe) -> None:
         self._close(request.number)
         self._requests[request.number] = request
-        known = sum(len(pending.known) for pending in self._requests.values())
+        self._unanswered_bytes += size_of(request[1:4]) + len(request.cursor or "")
         if len(self._requests) + len(self._windows) > MAX_SUBSCRIPTIONS:
             raise ProtocolError(f"the peer has more than {MAX_SUBSCRIPTIONS:,} subscriptions")
-        if known > 4 * MAX_LIGHT_ENTITIES:
-            raise ProtocolError("the peer names too many known heads at once")
+        if self._unanswered_bytes > MAX_MESSAGE_BYTES:
+            raise ProtocolError("the peer keeps subscribing and does not take the answers")
 
     def unsubscribe(self, request: wire.Unsubscribe) -> None:
         self._close(request.number)
@@ -78,7 +84,7 @@ class Subscriptions:
         """What takes the peer to the moment of `reader`, given all that may have `changed`."""
         left = self._update(reader, changed)
         keys = {key for key in changed | self._doubtful if key in self._held or self._shown[key]}
-        self._doubtful = set()
+        self._doubtful, self._unanswered_bytes = set(), 0
         answer = AnswerBuilder(self._context, reader)
         self._correct(reader, keys | left.keys(), answer)
         for number in list(self._requests):
@@ -152,7 +158,7 @@ class Subscriptions:
         size = answer.size
         for key, record in reader.records(readable).items():
             held = (known or {}).get(key) or self._held.get(key, EMPTY_CLOCK)
-            heads[key] = record.head or held
+            heads[key] = record.head
             if record.head and held != record.head and key not in answer.parts:
                 parts[key] = part = answer.part_for(record, held)
                 size += size_of(part)
