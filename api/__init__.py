@@ -1,24 +1,17 @@
 """Anabranch: an embedded database that works offline and converges with its peers."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from anabranch.backends.counter import Counter
 from anabranch.backends.text import Text
 from anabranch.node.check import CheckReport
 from anabranch.node.edit import Edit, TextEdit
 from anabranch.node.entity import Entity
-from anabranch.node.history.conflicts import Conflict
 from anabranch.node.inbox import Applied
-from anabranch.node.integrity.tree import Tree
-from anabranch.node.mirror.mirror import Mirror
-from anabranch.node.mirror.reports import Imported, MirrorProblem
+from anabranch.node.models.model import Model, RefTo
 from anabranch.node.node import Node
-from anabranch.node.query.live import Changes, ChangeStream, Live
-from anabranch.node.query.pages import Page
-from anabranch.node.query.snapshot import Snapshot
-from anabranch.node.sync.link import Link
 from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
-from anabranch.node.sync.refusals import Refusal
-from anabranch.node.sync.server import Server
-from anabranch.node.sync.status import LinkStatus
 from anabranch.node.transaction import Transaction
 from anabranch.proto.errors import (
     AccessError,
@@ -47,6 +40,52 @@ from anabranch.proto.event import Event
 from anabranch.proto.ids import Clock
 from anabranch.proto.values import Ref
 
+if TYPE_CHECKING:
+    from anabranch.node.derived.draft import Draft
+    from anabranch.node.derived.function import derived
+    from anabranch.node.derived.view import View
+    from anabranch.node.history.conflicts import Conflict
+    from anabranch.node.integrity.tree import Tree
+    from anabranch.node.mirror.mirror import Mirror
+    from anabranch.node.mirror.reports import Imported, MirrorProblem
+    from anabranch.node.query.live import Changes, ChangeStream, Live
+    from anabranch.node.query.pages import Page
+    from anabranch.node.query.snapshot import Snapshot
+    from anabranch.node.sync.link import Link
+    from anabranch.node.sync.refusals import Refusal
+    from anabranch.node.sync.server import Server
+    from anabranch.node.sync.status import LinkStatus
+else:
+    # These load on first use, so that a short script does not pay for what it leaves alone.
+    _HOMES = {
+        "Draft": "node.derived.draft",
+        "derived": "node.derived.function",
+        "View": "node.derived.view",
+        "Conflict": "node.history.conflicts",
+        "Tree": "node.integrity.tree",
+        "Mirror": "node.mirror.mirror",
+        "Imported": "node.mirror.reports",
+        "MirrorProblem": "node.mirror.reports",
+        "Changes": "node.query.live",
+        "ChangeStream": "node.query.live",
+        "Live": "node.query.live",
+        "Page": "node.query.pages",
+        "Snapshot": "node.query.snapshot",
+        "Link": "node.sync.link",
+        "Refusal": "node.sync.refusals",
+        "Server": "node.sync.server",
+        "LinkStatus": "node.sync.status",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'anabranch' has no attribute {name!r}")
+        return getattr(import_module(f"anabranch.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
 __all__ = [
     "AccessError",
     "AlreadyExistsError",
@@ -62,6 +101,7 @@ __all__ = [
     "ConflictError",
     "Counter",
     "DisjointError",
+    "Draft",
     "Edit",
     "Entity",
     "Event",
@@ -75,6 +115,7 @@ __all__ = [
     "Mirror",
     "MirrorProblem",
     "MissingEventError",
+    "Model",
     "Node",
     "NotFoundError",
     "Page",
@@ -84,6 +125,7 @@ __all__ = [
     "QueryError",
     "ReadOnly",
     "Ref",
+    "RefTo",
     "Refusal",
     "RefusedError",
     "Server",
@@ -100,4 +142,6 @@ __all__ = [
     "TrustedSigners",
     "ValidationError",
     "VersionError",
+    "View",
+    "derived",
 ]
