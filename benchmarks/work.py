@@ -43,10 +43,11 @@ def branch(side: str, count: int) -> list[Write]:
 
 
 def expect_merged(left: dict[str, Any], right: dict[str, Any], count: int) -> None:
-    ours, theirs = (outcome(branch(side, count))[entity_id(0)] for side in ("left", "right"))
+    """Both started from `writes(1)`. Either branch may have won the field that both write."""
+    ours, theirs = branch("left", count), branch("right", count)
+    either = [outcome(writes(1) + ours + theirs), outcome(writes(1) + theirs + ours)]
+    expect("the merge", left, left if left in either else either[0])
     expect("the other replica", right, left)
-    merged = left[entity_id(0)]
-    expect("the merge", merged, ours | theirs if merged["both"] < 0 else theirs | ours)
 
 
 def entity_id(number: int) -> str:
