@@ -7,7 +7,7 @@ is first touched, and its event is parented on the head that was read.
 from collections.abc import Mapping
 from time import monotonic
 from types import TracebackType
-from typing import Final, Self
+from typing import TYPE_CHECKING, Final, Self, overload
 
 from ..proto.errors import (
     AlreadyExistsError,
@@ -21,6 +21,10 @@ from ..proto.ids import Clock, Key, check_key, describe
 from ..proto.values import Value
 from .core import Core
 from .edit import Edit
+from .models.model import M, Model
+
+if TYPE_CHECKING:
+    from .models.editing import Editor
 
 DEFAULT_TIMEOUT: Final = 60.0
 
@@ -36,6 +40,7 @@ class Transaction:
         "_committed",
         "_core",
         "_deadline",
+        "_editors",
         "_edits",
         "_events",
         "_journal",
@@ -49,6 +54,8 @@ class Transaction:
         self._timeout = timeout
         self._deadline = None if timeout is None else monotonic() + timeout
         self._edits: dict[Key, Edit] = {}
+        self._editors: dict[Key, Editor] | None = None
+        """The typed side of each edit that was reached through a model."""
         self._events: list[Event] = []
         self._open = True
         self._committed = False
@@ -62,10 +69,23 @@ class Transaction:
         """What the commit stored: an event for each entity that changed. Empty before that."""
         return self._events.copy()
 
+    @overload
     def create(
         self, collection: str, fields: Mapping[str, Value] | None = None, id: str | None = None
-    ) -> Edit:
-        """Add an entity. Without an `id` it gets a unique one that sorts by time."""
+    ) -> Edit: ...
+    @overload
+    def create(self, collection: M, *, id: str | None = None) -> M: ...
+    def create(
+        self, collection: str | M, fields: Mapping[str, Value] | None = None, id: str | None = None
+    ) -> Edit | M:
+        """Add an entity. Without an `id` it gets a unique one that sorts by time.
+
+        An instance of a `Model` stands for both the collection and the fields.
+        """
+        if not isinstance(collection, str):
+            from .models.editing import create
+
+            return create(self, collection, fields, id)
         if fields is not None and not isinstance(fields, Mapping):
             raise ValidationError(f"the fields must be a mapping, not {type(fields).__name__}")
         edit = self._touch(collection, self._core.writer.next_entity_id() if id is None else id)
@@ -79,20 +99,41 @@ class Transaction:
             raise
         return edit
 
-    def get(self, collection: str, id: str) -> Edit | None:
+    @overload
+    def get(self, collection: str, id: str) -> Edit | None: ...
+    @overload
+    def get(self, collection: type[M], id: str) -> M | None: ...
+    def get(self, collection: str | type[M], id: str) -> Edit | M | None:
         """Like `edit`, but `None` if the entity does not exist."""
+        if not isinstance(collection, str):
+            from .models.editing import enter, instance_over
+
+            found = self.get(enter(self, collection), id)
+            return None if found is None else instance_over(self, collection, found)
         edit = self._touch(collection, id)
         return edit if edit._life % 2 else None
 
-    def edit(self, collection: str, id: str) -> Edit:
-        """The entity as a mutable mapping, with this transaction's changes so far."""
+    @overload
+    def edit(self, collection: str, id: str) -> Edit: ...
+    @overload
+    def edit(self, collection: type[M], id: str) -> M: ...
+    def edit(self, collection: str | type[M], id: str) -> Edit | M:
+        """The entity as a mutable mapping or model, with this transaction's changes so far."""
+        if not isinstance(collection, str):
+            from .models.editing import enter, instance_over
+
+            return instance_over(self, collection, self.edit(enter(self, collection), id))
         edit = self._touch(collection, id)
         if not edit._life % 2:
             raise NotFoundError(f"{describe((collection, id))} does not exist")
         return edit
 
-    def delete(self, collection: str, id: str) -> None:
+    def delete(self, collection: str | type[Model], id: str) -> None:
         """Delete the entity everywhere. Its history stays."""
+        if not isinstance(collection, str):
+            from .models.editing import enter
+
+            collection = enter(self, collection)
         self.edit(collection, id)._restart(exists=False)
 
     def _touch(self, collection: str, id: str) -> Edit:
@@ -131,6 +172,9 @@ class Transaction:
         """Store every change, or raise and store none. Either way the transaction ends."""
         self._check_open()
         try:
+            if self._editors:
+                for editor in self._editors.values():
+                    editor.settle()
             changed = [edit for edit in self._edits.values() if edit._is_changed()]
             if changed:
                 self._events = self._store(changed)
@@ -163,7 +207,7 @@ class Transaction:
 
     def _end(self) -> None:
         self._open = False
-        self._deadline = self._journal = None
+        self._deadline = self._journal = self._editors = None
         for edit in self._edits.values():
             edit._open = False
         self._edits = {}

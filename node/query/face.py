@@ -1,11 +1,12 @@
 """The methods of `Node` that read. The query engine is imported when it is first used."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, overload
 
 from ...proto.ids import check_key, check_name
 from ..core import Core
 from ..entity import Entity
+from ..models.model import M, Model, collection_of, prepared
 
 if TYPE_CHECKING:
     from .live import Live
@@ -13,11 +14,24 @@ if TYPE_CHECKING:
     from .snapshot import Snapshot
 
 
+def _name(collection: str | type[Model]) -> str:
+    return collection if isinstance(collection, str) else collection_of(collection)
+
+
 class Reading:
+    """Wherever a collection is named, a `Model` may stand, and the results are its instances."""
+
     _core: Core
 
-    def get(self, collection: str, id: str) -> Entity | None:
+    @overload
+    def get(self, collection: str, id: str) -> Entity | None: ...
+    @overload
+    def get(self, collection: type[M], id: str) -> M | None: ...
+    def get(self, collection: str | type[M], id: str) -> Entity | M | None:
         """The entity as it is now, or `None` if it does not exist."""
+        if not isinstance(collection, str):
+            entity = self.get(prepared(collection), id)
+            return None if entity is None else collection._over(entity)
         check_key(collection, id)
         replica = self._core.replica
         record = replica.storage.record((collection, id))
@@ -27,18 +41,38 @@ class Reading:
             fields = state.fields
         return Entity(record, fields) if record.exists else None
 
+    @overload
     def fetch(
         self,
         collection: str,
         query: str | None = None,
         *params: object,
         after: Entity | str | None = None,
-    ) -> "Page[Entity]":
+    ) -> "Page[Entity]": ...
+    @overload
+    def fetch(
+        self,
+        collection: type[M],
+        query: str | None = None,
+        *params: object,
+        after: M | str | None = None,
+    ) -> "Page[M]": ...
+    def fetch(
+        self,
+        collection: str | type[Model],
+        query: str | None = None,
+        *params: object,
+        after: Any = None,
+    ) -> "Page[Any]":
         """The entities that match `query`, as of one moment. Without a query: all, by id.
 
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
         this one, or its `.cursor`, as `after`. A light node first asks the peers that it can reach.
         """
+        if not isinstance(collection, str):
+            from ..models.reading import fetch
+
+            return fetch(self, collection, query, params, after)
         from ..light.asking import following
         from .pages import cursor_of, fetch_page
         from .selection import loader
@@ -52,13 +86,77 @@ class Reading:
         with asking, replica.storage.snapshot() as reader:
             return fetch_page(reader, loader(replica.states), selector, after)
 
-    def live(self, collection: str, query: str | None = None, *params: object) -> "Live[Entity]":
+    @overload
+    def live(
+        self, collection: str, query: str | None = None, *params: object
+    ) -> "Live[Entity]": ...
+    @overload
+    def live(self, collection: type[M], query: str | None = None, *params: object) -> "Live[M]": ...
+    def live(
+        self, collection: str | type[Model], query: str | None = None, *params: object
+    ) -> "Live[Any]":
         """A result that is kept equal to what `fetch` would return, until it is closed."""
+        if not isinstance(collection, str):
+            from ..models.reading import live
+
+            return live(self._core, collection, query, params)
         from .live import Live
         from .pages import entity_in
         from .snapshot import selector_of
 
         return Live(self._core, selector_of(collection, query, params), entity_in)
+
+    @overload
+    async def fetch_async(
+        self,
+        collection: str,
+        query: str | None = None,
+        *params: object,
+        after: Entity | str | None = None,
+    ) -> "Page[Entity]": ...
+    @overload
+    async def fetch_async(
+        self,
+        collection: type[M],
+        query: str | None = None,
+        *params: object,
+        after: M | str | None = None,
+    ) -> "Page[M]": ...
+    async def fetch_async(
+        self,
+        collection: str | type[Model],
+        query: str | None = None,
+        *params: object,
+        after: Any = None,
+    ) -> "Page[Any]":
+        """`fetch`, without holding up the event loop."""
+        from ..awaiting import in_thread
+
+        return await in_thread(lambda: self.fetch(collection, query, *params, after=after))
+
+    @overload
+    async def live_async(
+        self, collection: str, query: str | None = None, *params: object
+    ) -> "Live[Entity]": ...
+    @overload
+    async def live_async(
+        self, collection: type[M], query: str | None = None, *params: object
+    ) -> "Live[M]": ...
+    async def live_async(
+        self, collection: str | type[Model], query: str | None = None, *params: object
+    ) -> "Live[Any]":
+        """`live`, without holding up the event loop. Cancelling it leaves no query open."""
+        from concurrent.futures import Future
+
+        from ..awaiting import in_thread
+
+        opened: Future[Live[Any]] = Future()
+        try:
+            await in_thread(lambda: opened.set_result(self.live(collection, query, *params)))
+        except BaseException:  # The thread may outlast a cancelled wait.
+            opened.add_done_callback(lambda _: opened.result().close())
+            raise
+        return opened.result()
 
     def snapshot(self) -> "Snapshot":
         """A view that keeps seeing this moment, for use in a `with` block."""
@@ -70,35 +168,40 @@ class Reading:
         """The names of the collections that have an entity, sorted."""
         return self._core.replica.storage.collections()
 
-    def index(self, collection: str, *paths: str) -> None:
+    def index(self, collection: str | type[Model], *paths: str) -> None:
         """Declare an index, and build it unless the database has it. It serves both directions."""
         from .declarations import parse_index
         from .selection import loader
 
         replica = self._core.replica
-        replica.storage.create_index(parse_index(collection, paths), loader(replica.states))
+        replica.storage.create_index(parse_index(_name(collection), paths), loader(replica.states))
 
-    def drop_index(self, collection: str, *paths: str) -> bool:
+    def drop_index(self, collection: str | type[Model], *paths: str) -> bool:
         """Remove an index; `False` if there was none."""
         from .declarations import parse_index
 
-        return self._core.replica.storage.drop_index(parse_index(collection, paths))
+        return self._core.replica.storage.drop_index(parse_index(_name(collection), paths))
 
-    def indexes(self, collection: str) -> list[tuple[str, ...]]:
+    def indexes(self, collection: str | type[Model]) -> list[tuple[str, ...]]:
         """The paths of each index of a collection."""
         from .declarations import spell_index
 
+        collection = _name(collection)
         check_name(collection, "a collection")
         declared = self._core.replica.storage.indexes()
         return [spell_index(index) for index in declared if index.collection == collection]
 
     def index_for(
-        self, collection: str, query: str | None = None, *params: object
+        self, collection: str | type[Model], query: str | None = None, *params: object
     ) -> tuple[str, ...] | None:
         """The paths of the index that `fetch` would use, or `None` if it would go by id."""
         from .declarations import spell_index
         from .selection import choose_index
         from .snapshot import selector_of
 
-        selector = selector_of(collection, query, params)
+        if not isinstance(collection, str):
+            from ..models.reading import plain_parameters
+
+            params = plain_parameters(params)
+        selector = selector_of(_name(collection), query, params)
         return spell_index(choose_index(self._core.replica.storage, selector)) or None
