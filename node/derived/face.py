@@ -1,7 +1,44 @@
 """The methods of `Node` that derive values and make drafts."""
 
+from typing import TYPE_CHECKING, Any
+
+from ...proto.ids import check_key
 from ..core import Core
+
+if TYPE_CHECKING:
+    from .draft import Draft
+    from .evaluation import Deriver
+    from .memo import Call
 
 
 class Deriving:
     _core: Core
+    _made_deriver: "Deriver | None" = None
+
+    def revision(self, collection: str, id: str) -> int:
+        """A number, local to this database, that rises with each visible change of the entity.
+
+        It is 0 for one that has never been here, and carries on through deletion and eviction.
+        """
+        check_key(collection, id)
+        return self._core.replica.storage.record((collection, id)).revision
+
+    def draft(self) -> "Draft":
+        """A place for unsaved changes, which only reads through it can see."""
+        from .draft import Draft
+
+        self._core.check_open()
+        return Draft(self._core, self._deriver)
+
+    def _deriver(self) -> "Deriver":
+        if self._made_deriver is None:
+            from .evaluation import Deriver
+
+            with self._core._lock:
+                self._core.check_open()
+                self._made_deriver = self._made_deriver or Deriver(self._core)
+        return self._made_deriver
+
+    def _derive(self, call: "Call") -> Any:
+        deriver = self._deriver()
+        return deriver.derive(call, deriver.bare)

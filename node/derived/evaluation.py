@@ -1,0 +1,194 @@
+"""Answering one outermost call of a derived function, at one moment of the database.
+
+A memoised result stands if each of its reads, checked in the order they were made, gives what it
+gave. Journals only choose which reads to check; the moment itself decides. No lock is held while a
+function runs.
+"""
+
+from collections.abc import Generator, Hashable, Sequence
+from contextvars import ContextVar
+from typing import Any, Final, NamedTuple
+
+from ...proto.errors import StorageError, ValidationError
+from ...proto.ids import Key
+from ...proto.values import same_value
+from ..core import Core
+from .journal import Journal, StorageJournal
+from .memo import Call, Called, Entry, Fetched, Got, Layer, Memo, Read
+from .moment import Moment, mark_of
+from .results import same_result
+from .view import View
+
+_ACCIDENTS: Final = (StorageError, RecursionError, MemoryError, OSError)
+"""Failures that say nothing about the data. What a function makes of one is not memoised."""
+
+_running: Final[ContextVar[View | None]] = ContextVar("running", default=None)
+
+
+class Outcome(NamedTuple):
+    entry: Entry
+    error: Exception | None = None
+    lasting: bool = True
+    """Whether it follows from its reads alone."""
+
+
+class Deriver:
+    """The derived values of one node."""
+
+    def __init__(self, core: Core) -> None:
+        self.core = core
+        self.journal = StorageJournal(core.replica)
+        self.bare = Layer({}, Journal(), Memo())
+        core.own(self.bare.memo)
+
+    def derive(self, call: Call, layer: Layer) -> Any:
+        self.core.check_open()
+        if (view := _running.get()) and view._open:
+            raise ValidationError(
+                f"{call} was given a node or draft inside another derived function, which would "
+                "not notice its changes; pass on that function's first argument"
+            )
+        tick = self.journal.catch_up()
+        entry = self.candidate(call, layer)
+        if entry and self.is_untouched(entry, layer, tick):
+            return entry.result
+        replica = self.core.replica
+        with replica.storage.snapshot() as reader:
+            self.journal.catch_up()  # The snapshot may hold more than `tick` covers.
+            moment = Moment(reader, replica.states, layer.edits)
+            outcome = Evaluation(self, layer, moment, tick).resolve(call)
+        if outcome.error is not None:
+            raise outcome.error
+        return outcome.entry.result
+
+    def candidate(self, call: Call, layer: Layer) -> Entry | None:
+        """A draft starts from its node's entries, and never adds to them."""
+        return layer.memo.get(call.key) or self.bare.memo.get(call.key)
+
+    def is_untouched(self, entry: Entry, layer: Layer, tick: int) -> bool:
+        """If so, no read has a suspect, and checking each would find the entry to stand."""
+        # Another thread may have made the entry at a later moment than that of `tick`.
+        stored = self.journal.is_quiet(entry.collections, min(entry.tick, tick))
+        return stored and layer.journal.is_quiet(entry.collections, entry.draft_tick)
+
+
+class Evaluation:
+    def __init__(self, deriver: Deriver, layer: Layer, moment: Moment, tick: int) -> None:
+        self.moment = moment
+        self._deriver = deriver
+        self._layer = layer
+        self._ticks = (tick, layer.journal.tick)
+        self._outcomes: dict[Hashable, Outcome] = {}
+        """Whatever the memo drops, and whatever raises, runs at most once in an evaluation."""
+        self._active: dict[Hashable, Call] = {}
+        self._suspected: dict[tuple[str, int, int], set[Key] | None] = {}
+
+    def resolve(self, call: Call) -> Outcome:
+        """Checks use a stack of their own, so only functions that run use up Python's."""
+        if call.key in self._active:
+            return self._cycle(call)
+        depth = len(self._active)
+        checks: list[tuple[Call, Generator[Call, None, Outcome | None]]] = []
+        wanted: Call | None = call
+        try:
+            while call.key not in self._outcomes:
+                if wanted is not None:
+                    self._active[wanted.key] = wanted
+                    checks.append((wanted, self._check(wanted)))
+                current, check = checks[-1]
+                try:
+                    wanted = next(check)
+                    continue
+                except StopIteration as stop:
+                    wanted, outcome = None, stop.value
+                self._outcomes[current.key] = outcome or self._run(current)
+                checks.pop()
+                self._active.popitem()
+        finally:
+            while len(self._active) > depth:
+                self._active.popitem()
+        return self._outcomes[call.key]
+
+    def _cycle(self, call: Call) -> Outcome:
+        calls = list(self._active.values())[list(self._active).index(call.key) :]
+        names = [*map(str, calls), str(call)]
+        path = " -> ".join(names if len(names) < 9 else [*names[:4], "...", *names[-4:]])
+        error = ValidationError(f"a derived value depends on itself: {path}")
+        return Outcome(Entry(None, (), frozenset(), *self._ticks), error, lasting=False)
+
+    def _check(self, call: Call) -> Generator[Call, None, Outcome | None]:
+        """The memoised outcome if it stands. Yields the calls that must be resolved first."""
+        entry = self._deriver.candidate(call, self._layer)
+        if entry is None:
+            return None
+        if self._deriver.is_untouched(entry, self._layer, self._ticks[0]):
+            return Outcome(entry)
+        collections: set[str] = set()
+        for read in entry.reads:
+            match read:
+                case Got(key, mark):
+                    collections.add(key[0])
+                    suspects = self._suspects(key[0], entry)
+                    suspected = suspects is None or key in suspects
+                    if suspected and not same_value(mark, mark_of(self.moment.record(key))):
+                        return None
+                case Fetched(selector):
+                    collections.add(selector.collection)
+                    if not self._fetches_alike(read, self._suspects(selector.collection, entry)):
+                        return None
+                case Called(inner, result):
+                    if inner.key in self._active:
+                        return None
+                    if inner.key not in self._outcomes:
+                        yield inner
+                    now, error, lasting = self._outcomes[inner.key]
+                    if error is not None or not lasting or not same_result(result, now.result):
+                        return None
+                    collections |= now.collections
+        entry = Entry(entry.result, entry.reads, frozenset(collections), *self._ticks)
+        self._layer.memo.put(call.key, entry)
+        return Outcome(entry)
+
+    def _suspects(self, collection: str, entry: Entry) -> set[Key] | None:
+        """The entities that may differ between the entry's moment and this one; `None` for all."""
+        span = (collection, min(entry.tick, self._ticks[0]), entry.draft_tick)
+        if span not in self._suspected:
+            stored = self._deriver.journal.since(collection, span[1])
+            drafted = self._layer.journal.since(collection, span[2])
+            self._suspected[span] = None if stored is None or drafted is None else stored | drafted
+        return self._suspected[span]
+
+    def _fetches_alike(self, read: Fetched, suspects: set[Key] | None) -> bool:
+        """A result changes only if one of its entities does, or another comes to rank within it."""
+        selector, after, marks, ceiling = read
+        if suspects is None:
+            rows = self.moment.select(selector, after)
+            return same_value(marks, {row.record.key: mark_of(row.record) for row in rows})
+        floor = selector.rank(after) if after else b""
+        for record in self.moment.records(suspects):
+            if record.key in marks:
+                if not same_value(marks[record.key], mark_of(record)):
+                    return False
+            elif selector.matches(record):
+                rank = selector.row(record).rank
+                if rank > floor and (ceiling is None or rank < ceiling):
+                    return False
+        return True
+
+    def _run(self, call: Call) -> Outcome:
+        view = View(self)
+        token = _running.set(view)
+        result = error = None
+        try:
+            result = call.function(view, *call.args, **call.kwargs)
+        except Exception as failure:
+            error = failure
+        finally:
+            view._open = False
+            _running.reset(token)
+        reads: Sequence[Read] = tuple(view._reads.values())
+        entry = Entry(result, reads, frozenset(view._collections), *self._ticks)
+        lasting = view._lasting and not isinstance(error, _ACCIDENTS)
+        if lasting and error is None:
+            self._layer.memo.put(call.key, entry)
+        return Outcome(entry, error, lasting)

@@ -1,0 +1,71 @@
+"""`get` and `fetch` in the forms that `Node` has, over any way of finding records."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, overload
+
+from ...proto.ids import Key, check_key
+from ..entity import Entity
+from ..models.model import M, Model, prepared
+from ..query.pages import Page, entity_in, position_of
+from ..query.selector import Row, Selector
+from ..query.snapshot import selector_of
+from ..storage.storage import Record
+from .moment import page_of
+
+
+class Reads(ABC):
+    @abstractmethod
+    def _record(self, key: Key) -> Record:
+        """The entity's record, with its fields."""
+
+    @abstractmethod
+    def _rows(
+        self, selector: Selector, position: Sequence[bytes] | None, after: Entity | str | None
+    ) -> list[Row]:
+        """The matches past `position`, which is where `after` stands."""
+
+    @overload
+    def get(self, collection: str, id: str) -> Entity | None: ...
+    @overload
+    def get(self, collection: type[M], id: str) -> M | None: ...
+    def get(self, collection: str | type[M], id: str) -> Entity | M | None:
+        """Like `Node.get`."""
+        if isinstance(collection, type):
+            entity = self.get(prepared(collection), id)
+            return None if entity is None else collection._over(entity)
+        check_key(collection, id)
+        record = self._record((collection, id))
+        return entity_in(record) if record.exists else None
+
+    @overload
+    def fetch(
+        self,
+        collection: str,
+        query: str | None = None,
+        *params: object,
+        after: Entity | str | None = None,
+    ) -> Page[Entity]: ...
+    @overload
+    def fetch(
+        self,
+        collection: type[M],
+        query: str | None = None,
+        *params: object,
+        after: M | str | None = None,
+    ) -> Page[M]: ...
+    def fetch(
+        self,
+        collection: str | type[Model],
+        query: str | None = None,
+        *params: object,
+        after: Any = None,
+    ) -> Page[Any]:
+        """Like `Node.fetch`."""
+        if isinstance(collection, type):
+            from ..models.reading import fetch
+
+            return fetch(self, collection, query, params, after)
+        selector = selector_of(collection, query, params)
+        position = None if after is None else position_of(selector, after)
+        return page_of(selector, self._rows(selector, position, after))
