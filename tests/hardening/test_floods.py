@@ -1,5 +1,6 @@
 """Input that is cheap to send and meant to be dear to take, under caps on memory and CPU time."""
 
+import gc
 import logging
 import zlib
 from functools import partial
@@ -50,6 +51,17 @@ def send_msgpack_bombs():
 
 def test_msgpack_bombs_are_refused_before_anything_is_allocated():
     capped(send_msgpack_bombs, megabytes=200)
+
+
+def fail_many_sessions():
+    gc.disable()  # Large bytes do not count towards a collection, so none may be needed.
+    with Node() as node:
+        for _ in range(30):
+            Stranger(node).send(b"\xc1" * 10 * MIB)
+
+
+def test_a_failed_session_lets_go_of_the_message_that_failed_it():
+    capped(fail_many_sessions, megabytes=200)
 
 
 def send_deflate_bombs():

@@ -203,6 +203,18 @@ def unreported_bytes(limit):
         assert type(stranger.session.error) is ProtocolError
 
 
+def refused_ids(limit):
+    for named, kept in ((limit - 2, 2), (limit - 1, 1)):  # The transaction itself counts as one.
+        with Node() as node:
+            stranger = Stranger(node)
+            create(node, "n")
+            stranger.hear()
+            wide = wire.Refused(b"".join(n.to_bytes(32) for n in range(named)), "access", "no")
+            stranger.send(wire.Ack(1, [wide, wire.Refused(bytes(32), "access", "no")]))
+            refusals = stranger.session.refusals
+            assert (refusals.count, len(refusals.kept)) == (2, kept)
+
+
 def everything(number, known=()):
     return wire.Subscribe(number, "notes", encode_query(Query()), known)
 
@@ -295,6 +307,7 @@ TRIALS = {
     "MAX_SUBSCRIPTIONS": (subscriptions, 200),
     "MAX_ASKED_IDS": (asked_ids, 200),
     "MAX_LIGHT_ENTITIES": (light_entities, 500),
+    "MAX_REFUSED_IDS": (refused_ids, 400),
     "MAX_CONNECTIONS": (connections, 1500),
     "MAX_HANDSHAKES": (handshakes, 400),
 }
@@ -307,6 +320,7 @@ SLOW = {
     "MAX_PENDING_ANSWERS",
     "MAX_UNREPORTED_BYTES",
     "MAX_LIGHT_ENTITIES",
+    "MAX_REFUSED_IDS",
     "MAX_CONNECTIONS",
 }
 
