@@ -11,7 +11,7 @@ from .report import by_row, show
 from .rows import NAMES
 
 WIDTH, MARGIN = 760, 24
-LEFT, RIGHT = 130, WIDTH - 90
+LEFT, RIGHT = 130, WIDTH - 100
 STEP = 18
 _STYLE = """
 text { font: 12px system-ui, -apple-system, "Segoe UI", Helvetica, sans-serif; fill: #57606a }
@@ -84,8 +84,9 @@ def svg(record: dict[str, Any]) -> str:
             parts += [
                 f'<g class="{"ours" if name == "anabranch" else name}">',
                 _text(MARGIN + 12, y, NAMES[name]),
+                f'<line x1="{LEFT}" x2="{RIGHT}" y1="{y - 4}" y2="{y - 4}" stroke-dasharray="2"/>',
                 f'<circle cx="{x:.1f}" cy="{y - 4}" r="5"/>',
-                _text(x + 10, y, show(value, figure)),
+                _text(WIDTH - MARGIN, y, show(value, figure), "end"),
                 "</g>",
             ]
         y += 30
