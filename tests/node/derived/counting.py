@@ -1,6 +1,6 @@
 import functools
 
-from anabranch.node.derived.function import derived
+from anabranch import derived
 
 
 def counted(function):

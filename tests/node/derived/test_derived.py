@@ -9,9 +9,8 @@ from decimal import Decimal
 
 import pytest
 
-from anabranch import ClosedError, Node, StorageError, ValidationError
+from anabranch import ClosedError, Node, StorageError, ValidationError, derived
 from anabranch.node.derived import journal, memo, moment
-from anabranch.node.derived.function import derived
 from anabranch.node.rebase import discard
 
 from ...helpers import DEADLINE, create, update

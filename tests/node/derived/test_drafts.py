@@ -4,8 +4,7 @@ from typing import Annotated
 
 import pytest
 
-from anabranch import ClosedError, Counter, NotFoundError, Ref, Text, ValidationError
-from anabranch.node.models.model import Model
+from anabranch import ClosedError, Counter, Model, NotFoundError, Ref, Text, ValidationError
 from anabranch.node.rebase import evict
 
 from ...helpers import assert_converged, contents, create, update
