@@ -23,8 +23,8 @@ def open_storage(location: Location, durability: Durability = "full") -> Storage
     if location is None or location == ":memory:":
         return MemoryStorage()
     if isinstance(location, str):
-        # A mistyped URL must not become the name of a file, password and all.
-        if re.match(r"\s*postgres(ql)?:", location, re.IGNORECASE):
+        # Neither a mistyped URL nor "host=... password=..." may become the name of a file.
+        if re.match(r"\s*(postgres(ql)?:|\w+=\S*\s+\w+=)", location, re.IGNORECASE):
             return _open_postgres(location)
         if "://" in location:
             scheme = re.split(r"[^\w+]", location.strip())[0]

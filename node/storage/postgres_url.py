@@ -22,15 +22,15 @@ _DEFAULTS: Final = {
 
 # libpq ends the password at the first "@" or "/", and its errors quote the rest as a host or a
 # database. These find a second "@", an "@" in the path, and a query taken for a user.
-_SPLITS_A_PASSWORD: Final = re.compile(r"[^/]*@[^/]*@|[^/]*/[^?]*@|[^/:]*(:\d+)?\?[^/]*@")
+_SPLITS_A_PASSWORD: Final = re.compile(r"[^/]*@[^/]*@|[^/]*/[^?]*@|[^/]*\?[^/]*=[^/]*@")
 
 
 def parse_url(url: str) -> dict[str, Any]:
     """The connection parameters that `url` stands for."""
-    rest = url.partition("://")[2]
-    if "://" in url and "\0" not in url and not _SPLITS_A_PASSWORD.match(rest):
+    found = re.fullmatch(r"postgres(?:ql)?://([^\0]*)", url.strip(), re.IGNORECASE)
+    if found and not _SPLITS_A_PASSWORD.match(found[1]):
         with suppress(psycopg.Error, UnicodeError):  # The error quotes the URL.
-            given = conninfo_to_dict(f"postgresql://{rest}")
+            given = conninfo_to_dict(f"postgresql://{found[1]}")
             if re.fullmatch(r"[\d,]*", str(given.get("port", ""))):
                 return {**_DEFAULTS, **given, "client_encoding": "UTF8"}
     raise ValidationError(

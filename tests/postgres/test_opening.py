@@ -92,6 +92,8 @@ def test_closing_a_node_closes_its_connections(server, url):
         ("postgresql://owner:hunter2/postgres", ValidationError, "percent-encode"),
         ("postgresql:/owner:hunter2@{at}/postgres", ValidationError, "percent-encode"),
         ("postgresql+psycopg://owner:hunter2@{at}/x", ValidationError, "'postgresql+psycopg'"),
+        ("postgresql://{at},{at}?password=x@hunter2", ValidationError, "percent-encode"),
+        ("user=owner password=hunter2", ValidationError, "postgresql://USER"),
         ("mysql://owner:hunter2@{at}/x", ValidationError, "'mysql'"),
     ],
 )
