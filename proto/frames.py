@@ -37,6 +37,10 @@ class Reassembler:
     def __init__(self) -> None:
         self._buffer = bytearray()
 
+    @property
+    def is_mid_message(self) -> bool:
+        return bool(self._buffer)
+
     def add(self, frame: bytes, max_message_bytes: int) -> bytes | None:
         """The message that `frame` completes, if it does. Raises `ProtocolError`."""
         if not 1 < len(frame) <= 1 + MAX_FRAME_PAYLOAD or frame[0] > (_MORE | _DEFLATED):

@@ -13,12 +13,16 @@ from websockets.exceptions import ConnectionClosed
 from websockets.trio.connection import Connection
 
 from ...proto.errors import AnabranchError, ProtocolError, SyncError
+from ...proto.frames import to_frames
+from ...proto.messages import Pong, encode_message
 from ..background import Host
 from ..replica import Replica
 from .session import Phase, Session
 from .status import LinkState, LinkStatus
 
 _GOODBYE_SECONDS: Final = 1.0
+_SMALL_FRAME: Final = 4096
+_PONG: Final = next(to_frames(encode_message(Pong())))
 
 
 class Pump:
@@ -40,6 +44,7 @@ class Pump:
         # Storage that others share can block on their locks or on the network.
         self._inline = host.owned and not replica.storage.shared
         self._lock = trio.Lock()
+        self._sending = trio.Lock()
         self._wakeup = trio.Event()
         self._poll_due = True
         self._outgoing: list[bytes] = []
@@ -89,8 +94,9 @@ class Pump:
             if self._poll_due and not self._outgoing:
                 await self._step(None)
             if self._outgoing:
-                for frame in self._outgoing:
-                    await socket.send(frame)
+                async with self._sending:
+                    for frame in self._outgoing:
+                        await socket.send(frame)
                 self._outgoing = []
             elif self.session.phase is Phase.CLOSED:
                 if not self._poll_due:
@@ -98,13 +104,23 @@ class Pump:
             elif not self._poll_due:
                 await self._wakeup.wait()
 
-    async def _keep_time(self, _: Connection) -> None:
+    async def _keep_time(self, socket: Connection) -> None:
         while self.session.phase is not Phase.CLOSED:
             await trio.sleep(min(max(self.session.deadline - monotonic(), 0), self._heartbeat))
-            async with self._lock:
-                self.session.tick(monotonic())
+            while not await self._tick():
+                # The session is busy with a large batch, and the peer must not take that for death.
+                if self.session.phase is Phase.OPEN and not self._outgoing:
+                    async with self._sending:
+                        await socket.send(_PONG)
             self.wake()
         await trio.sleep(_GOODBYE_SECONDS)
+
+    async def _tick(self) -> bool:
+        with trio.move_on_after(min(self._heartbeat, _GOODBYE_SECONDS)):
+            async with self._lock:
+                self.session.tick(monotonic())
+                return True
+        return False
 
     async def _step(self, frame: bytes | None) -> None:
         """Give the session a frame, if there is one, and take its output, if there is room."""
@@ -124,7 +140,11 @@ class Pump:
         try:
             has_room = not self._outgoing
             self._poll_due = not has_room
-            if self._inline:
+            if (
+                self._inline
+                and len(frame or b"") < _SMALL_FRAME
+                and not self.session.is_mid_message
+            ):
                 self._on_step(self, step)
             else:
                 await trio.to_thread.run_sync(self._on_step, self, step)

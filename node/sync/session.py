@@ -161,6 +161,11 @@ class Session:
             exchange.close()
 
     @property
+    def is_mid_message(self) -> bool:
+        """Whether the next frame may complete a long message, and so take long to handle."""
+        return self._frames.is_mid_message
+
+    @property
     def deadline(self) -> float:
         """When `poll` or `tick` is next due."""
         return self._pulse.deadline

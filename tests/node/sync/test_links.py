@@ -20,6 +20,7 @@ from anabranch import ClosedError, Node, SyncError, SyncTimeoutError, Validation
 from anabranch.proto import messages
 from anabranch.proto.frames import to_frames
 from tests.helpers import DEADLINE, assert_converged, contents, create, eventually, update
+from tests.node.spies import spy_on
 from tests.node.sync.wires import Proxy
 
 
@@ -130,6 +131,20 @@ def test_case_9_a_connection_that_swallows_everything_is_reported_and_replaced(o
         create(client, "n")
         eventually(lambda: "silent" in (link.status.last_error or ""))
         eventually(lambda: hub.get("notes", "n") and len(server.links) == 1)
+
+
+def test_a_peer_that_is_busy_storing_is_not_taken_for_dead(open_node, tmp_path):
+    hub, client = open_node(tmp_path / "hub.db"), open_node()
+    link = client.connect(hub.serve(heartbeat=0.05).url, heartbeat=2)
+    link.wait_synced(DEADLINE)
+    storage, stalled, heard = spy_on(hub), threading.Event(), threading.Event()
+    storage.before_write.append(lambda: stalled.set() or heard.wait(DEADLINE))
+    events = create(client, "n")
+    assert stalled.wait(DEADLINE)
+    before = link.status.bytes_received
+    eventually(lambda: link.status.bytes_received > before + 20)
+    heard.set()
+    link.wait_stored(events, DEADLINE)
 
 
 @contextmanager
