@@ -57,7 +57,8 @@ class Results:
             )
             if time is None or added is None:
                 return None
-            costs.append((time, max(added, NOISE) / units))
+            share = GROWTH if grown and self.row.whole else 1
+            costs.append((time / share, max(added, NOISE) / units / share))
         return costs[1][0] / costs[0][0], costs[1][1] / costs[0][1]
 
 
@@ -111,7 +112,10 @@ def _figures(results: Results) -> Iterator[list[str]]:
             if (ratio := results.ratio(line)) is not None:
                 limit = 1 if target.against == "one" else target.limit
                 judged[1:] = f"{digits(ratio)}×", _verdict(ratio <= limit)
-        yield [results.fill(line.title), *cells, *judged]
+        title = results.fill(line.title)
+        if stopped := results.median("anabranch", "stopped", line.grown):
+            title += f" (stopped at {stopped:,.0f})"
+        yield [title, *cells, *judged]
 
 
 def _growth(results: Results) -> Iterator[list[str]]:
@@ -120,7 +124,11 @@ def _growth(results: Results) -> Iterator[list[str]]:
         judged = ["", "", "not judged"]
         if growth := results.growth():
             judged = [*(f"{each:.2f}×" for each in growth), _verdict(max(growth) <= MOST_GROWTH)]
-        yield [f"`{results.row.name}`", results.fill("{grown}"), *cells, *judged]
+        size = results.fill("{grown}")
+        if stopped := results.median("anabranch", "stopped", grown=True):
+            size = f"stopped at {stopped:,} of {size}"
+            judged[2] = "not judged" if judged[2] == "met" else judged[2]
+        yield [f"`{results.row.name}`", size, *cells, *judged]
 
 
 def markdown(record: dict[str, Any]) -> str:
@@ -146,7 +154,7 @@ def markdown(record: dict[str, Any]) -> str:
         text += [
             f"Anabranch at ten times the size, in one run. Time and memory per unit may grow "
             f"{MOST_GROWTH}×. Memory is what the timed part adds, taken as {NOISE / 1e6:g} MB "
-            "at least:",
+            "at least. Where the work is one operation on a database, the unit is the entity:",
             "",
             *growth,
         ]

@@ -47,6 +47,8 @@ class Row:
     note: str
     options: dict[str, object] = field(default_factory=dict)
     grows: bool = True
+    whole: bool = False
+    """Its figures are of one operation on a database, so the unit of growth is the entity."""
     repeat: int = 5
     smallest: int = 20
 
@@ -61,10 +63,21 @@ ROWS = (
         20_000,
         (*PEERS, "floor"),
         (Line("Commit one field, in memory", _AUTOMERGE, charted=True),),
-        "{size} transactions, each setting one integer of one entity. Anabranch and Automerge "
+        "{size} transactions, each setting one integer, twenty to an entity, the entities in turn. "
+        "Anabranch and Automerge "
         "encode and hash a change for each. Loro joins successive commits into one change and "
         "hashes nothing; pycrdt discards the overwritten values. The floor packs, hashes and "
         "inserts Anabranch's own events, here into SQLite in memory.",
+    ),
+    Row(
+        "commit-hot",
+        "commit",
+        20_000,
+        PEERS,
+        (Line("The same, always the same field", _AUTOMERGE),),
+        "As `commit`, on one entity. Automerge slows down as one key's history grows.",
+        {"hot": True},
+        repeat=3,
     ),
     Row(
         "commit-durable",
@@ -82,10 +95,10 @@ ROWS = (
         20_000,
         (*PEERS, "floor"),
         (
-            Line("Catch up on {size} events of one entity, per event", _AUTOMERGE, charted=True),
+            Line("Catch up on {size} events, per event", _AUTOMERGE, charted=True),
             Line("Bytes on the wire for that, per event", _AUTOMERGE, "bytes", charted=True),
         ),
-        "A replica that has the first commit gets the single-field commits that followed, from one "
+        "A replica that has the first commit gets those of `commit` that followed, from one "
         "in memory. Both are in one process, "
         "so the time and the memory are those of both ends. Anabranch runs its sync protocol "
         "into a durable SQLite file, and its bytes are those of every frame, both ways. The peers "
@@ -94,16 +107,16 @@ ROWS = (
         "stores uncompressed events in one durable transaction, and has no sender.",
     ),
     Row(
-        "catch-up-spread",
+        "catch-up-hot",
         "catch_up",
         20_000,
         (*PEERS, "floor"),
         (
-            Line("Catch up on {size} events, 20 to an entity, per event", _AUTOMERGE),
+            Line("Catch up on {size} writes of one field, per event", _AUTOMERGE),
             Line("Bytes on the wire for that, per event", _AUTOMERGE, "bytes"),
         ),
-        "As `catch-up`, with the commits going to the entities in turn.",
-        {"spread": True},
+        "As `catch-up`, with the commits of `commit-hot`.",
+        {"hot": True},
         repeat=3,
     ),
     Row(
@@ -128,8 +141,8 @@ ROWS = (
         (*PEERS, "floor"),
         (Line("Open {size} entities and read one", Target("best", 0.01), charted=True),),
         "Entities of three fields, in a file that the system has cached; the process's first "
-        "open, after its imports. The peers hold all entities in one document, which they load. "
-        "The unit of growth is the whole open, not the entity.",
+        "open, after its imports. The peers hold all entities in one document, which they load.",
+        whole=True,
     ),
     Row(
         "trace",
@@ -175,9 +188,19 @@ ROWS = (
         10_000,
         PEERS,
         (Line("Merge two branches of {size} events, per event", _AUTOMERGE, charted=True),),
-        "In memory, one entity; every second commit writes a field that the other side writes "
-        "too. One side takes in the other's branch and reads the result. Automerge merges from a "
+        "In memory, one entity, twenty writes to a field; both sides write half of the fields. "
+        "One side takes in the other's branch and reads the result. Automerge merges from a "
         "live document, and the others decode bytes.",
+        repeat=3,
+    ),
+    Row(
+        "merge-hot",
+        "merge",
+        10_000,
+        PEERS,
+        (Line("The same, each side writing two fields", _AUTOMERGE),),
+        "As `merge`. Automerge slows down as one key's history grows.",
+        {"hot": True},
         repeat=3,
     ),
     Row(
@@ -205,7 +228,8 @@ ROWS = (
             Line("The same, after {size} times", Target("first", 3), "last"),
         ),
         "Medians of the first and the last twenty. Each open is a new writer. Anabranch commits "
-        "durably; the peers rewrite a file and do not sync it.",
+        "durably; the peers rewrite a file and do not sync it. Past the 1,000th time, a run "
+        "stops after 45 s.",
         repeat=2,
     ),
     Row(
@@ -231,6 +255,7 @@ ROWS = (
             Line("The same, with the interpreter", Target("one", 0.200)),
         ),
         "With warm bytecode, on a database of {size} entities.",
+        whole=True,
         repeat=3,
     ),
     Row(
@@ -246,7 +271,8 @@ ROWS = (
         ),
         "Two copies of one file that have never met, each with five edits of its own. The bytes "
         "are those of both directions. Round trips count from after the handshake until the "
-        "client knows that both sides have stored everything. The unit is the whole reconnect.",
+        "client knows that both sides have stored everything.",
+        whole=True,
         repeat=1,
     ),
     Row(

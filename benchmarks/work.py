@@ -6,7 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from typing import Any, NamedTuple
 
 from .job import Job, Skipped, expect
@@ -17,15 +17,18 @@ WARM_UP = 20
 PAUSE = 0.001
 """Seconds between one commit's arrival and the next commit, so that each finds the link idle."""
 
+VISITS, VISITING_SECONDS = 1000, 45.0
+"""Visits to a file stop early once there have been this many and they have taken this long."""
+
 Write = tuple[str, str, int]
 """An entity, a field and its value."""
 Patch = tuple[int, int, str]
 """A position, how much is deleted there, and what is inserted."""
 
 
-def writes(count: int, spread: bool = False) -> list[Write]:
-    """Commits of one field: all to one entity, or `spread` in turn over one for every twenty."""
-    ids = [entity_id(n) for n in range(max(count // 20, 1) if spread else 1)]
+def writes(count: int, hot: bool = False) -> list[Write]:
+    """Commits of one field: to entities in turn, twenty to each, or all to one `hot` entity."""
+    ids = [entity_id(n) for n in range(1 if hot else max(count // 20, 1))]
     return [(ids[n % len(ids)], "n", n) for n in range(count)]
 
 
@@ -36,17 +39,24 @@ def outcome(commits: list[Write]) -> dict[str, dict[str, int]]:
     return entities
 
 
-def branch(side: str, count: int) -> list[Write]:
-    """Commits that write in turn a field of this side's own, and one that both sides write."""
+def branch(side: str, count: int, hot: bool) -> list[Write]:
+    """Commits to one entity, which write in turn this side's own fields and those of both sides.
+
+    Each field is written twenty times, or there are just two `hot` ones.
+    """
     sign = 1 if side == "left" else -1
-    return [(entity_id(0), "both" if n % 2 else side, sign * n) for n in range(count)]
+    pairs = 1 if hot else max(count // 40, 1)
+    names = [f"{owner}{number}" for number in range(pairs) for owner in (side, "both")]
+    return [(entity_id(0), names[n % len(names)], sign * n) for n in range(count)]
 
 
-def expect_merged(left: dict[str, Any], right: dict[str, Any], count: int) -> None:
-    """Both started from `writes(1)`. Either branch may have won the field that both write."""
-    ours, theirs = branch("left", count), branch("right", count)
-    either = [outcome(writes(1) + ours + theirs), outcome(writes(1) + theirs + ours)]
-    expect("the merge", left, left if left in either else either[0])
+def expect_merged(left: dict[str, Any], right: dict[str, Any], count: int, hot: bool) -> None:
+    """Both started from `writes(1)`. Either branch may have won a field that both write."""
+    ours, theirs = branch("left", count, hot), branch("right", count, hot)
+    entity = entity_id(0)
+    one, other = (outcome(writes(1) + both)[entity] for both in (ours + theirs, theirs + ours))
+    won = {name: value for name, value in other.items() if left[entity].get(name) == value}
+    expect("the merge", left, {entity: one | won})
     expect("the other replica", right, left)
 
 
@@ -95,14 +105,19 @@ def trace(name: str, count: int, *, utf8: bool = False) -> Trace:
 def time_visits(job: Job, visit: Callable[[int], None]) -> str:
     """Time `visit(n)`, which opens a file, puts "x" at position n, and closes. Returns the text."""
     seconds = []
-    with job.timed(job.size):
+    deadline = time.perf_counter() + VISITING_SECONDS
+    with job.timed():
         for number in range(job.size):
             start = time.perf_counter()
+            if number >= VISITS and start > deadline:
+                job.figures["stopped"] = number
+                break
             visit(number)
             seconds.append(time.perf_counter() - start)
     few = min(20, max(job.size // 2, 1))
     job.figures.update(first=median(seconds[:few]), last=median(seconds[-few:]))
-    return "x" * job.size
+    job.figures.update(time=mean(seconds), units=len(seconds))
+    return "x" * len(seconds)
 
 
 def record_delays(job: Job, arrivals: list[tuple[int, float]]) -> None:

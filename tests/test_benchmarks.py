@@ -66,11 +66,18 @@ def test_an_engine_that_skips_the_work_gets_no_figures(row, owner, method, job, 
 
 
 def test_replicas_that_agree_on_a_stale_value_have_not_merged():
-    good = {work.entity_id(0): {"n": 0, "left": 2, "right": -2, "both": 3}}
-    work.expect_merged(good, good, 4)
-    stale = {work.entity_id(0): {"n": 0, "left": 2, "right": -2, "both": 1}}
+    good = {work.entity_id(0): {"n": 0, "left0": 2, "right0": -2, "both0": 3}}
+    work.expect_merged(good, good, 4, hot=True)
+    stale = {work.entity_id(0): {"n": 0, "left0": 2, "right0": -2, "both0": 1}}
     with pytest.raises(WrongResult):
-        work.expect_merged(stale, stale, 4)
+        work.expect_merged(stale, stale, 4, hot=True)
+
+
+def test_visits_that_stop_early_say_so(job, monkeypatch):
+    monkeypatch.setattr(work, "VISITS", 3)
+    monkeypatch.setattr(work, "VISITING_SECONDS", -1)
+    figures = perform("reopen", "anabranch", job)["figures"]
+    assert figures["stopped"] == figures["units"] == 3
 
 
 def test_a_trace_starts_again_below_its_text(job):
@@ -120,6 +127,13 @@ def test_the_median_is_judged_only_if_every_run_was_right(ours, theirs, ending):
 def test_growth_is_judged_by_time_and_by_memory(time, added, ending):
     runs = run("anabranch", 1), run("anabranch", time, grown=True, added=added)
     assert ending in markdown(record(*runs))
+
+
+def test_one_operation_on_a_database_grows_by_the_entity():
+    runs = [run("anabranch", 1), run("anabranch", 2, grown=True, added=30e6)]
+    for each in runs:
+        each["row"], each["figures"]["units"] = "open", 1
+    assert "| 0.20× | 0.30× | met |" in markdown(record(*runs))
 
 
 def test_the_chart_places_equal_ratios_equally_far_apart():

@@ -55,8 +55,8 @@ def traffic(node: Node) -> int:
     return node.counters["bytes_sent"] + node.counters["bytes_received"]
 
 
-def commit(job: Job, durable: bool = False) -> None:
-    commits = work.writes(job.size)
+def commit(job: Job, hot: bool = False, durable: bool = False) -> None:
+    commits = work.writes(job.size, hot)
     path = job.folder / "node.db" if durable else None
     with Node(path) as node:
         with job.timed(job.size):
@@ -68,8 +68,8 @@ def commit(job: Job, durable: bool = False) -> None:
             expect("the reopened entity", contents(node), found)
 
 
-def catch_up(job: Job, spread: bool = False, empty: bool = False) -> None:
-    commits = work.writes(job.size, spread)
+def catch_up(job: Job, hot: bool = False, empty: bool = False) -> None:
+    commits = work.writes(job.size, hot)
     with Node() as sender, Node(job.folder / "node.db") as receiver:
         write(sender, [] if empty else commits[:1])
         receiver.sync_with(sender)
@@ -86,7 +86,7 @@ def catch_up(job: Job, spread: bool = False, empty: bool = False) -> None:
 
 def _history(path: Path, count: int) -> None:
     with Node(path, durability="normal") as node:
-        write(node, work.writes(count, spread=True))
+        write(node, work.writes(count))
 
 
 def _serve(pipe: Connection, path: Path | None) -> None:
@@ -101,7 +101,7 @@ def catch_up_over_socket(job: Job) -> None:
         url, digest = receive(sender)
         with job.timed(job.size):
             receiver.connect(url).wait_synced(PATIENCE)
-        expect("the receiver", contents(receiver), work.outcome(work.writes(job.size, True)))
+        expect("the receiver", contents(receiver), work.outcome(work.writes(job.size)))
         expect("its digest", receiver.digest(), digest)
 
 
@@ -135,19 +135,19 @@ def replay(job: Job, trace: str, durable: bool = False) -> None:
             expect("the reopened text", node.get(COLLECTION, "text")["body"], text)
 
 
-def merge(job: Job) -> None:
+def merge(job: Job, hot: bool = False) -> None:
     with Node() as left, Node() as right:
         write(left, work.writes(1))
         left.sync_with(right)
         ours: list[bytes] = []
         theirs: list[bytes] = []
-        write(left, work.branch("left", job.size), ours)
-        write(right, work.branch("right", job.size), theirs)
+        write(left, work.branch("left", job.size, hot), ours)
+        write(right, work.branch("right", job.size, hot), theirs)
         with job.timed(job.size):
             left.apply(theirs)
             merged = contents(left)
         right.apply(ours)
-        work.expect_merged(merged, contents(right), job.size)
+        work.expect_merged(merged, contents(right), job.size, hot)
 
 
 def _write_on_request(pipe: Connection, url: str) -> None:

@@ -21,8 +21,8 @@ def _write(document: Document, commits: list[work.Write]) -> None:
             tx.put(maps[entity], name, integer, value)
 
 
-def commit(job: Job) -> None:
-    commits, document = work.writes(job.size), Document()
+def commit(job: Job, hot: bool = False) -> None:
+    commits, document = work.writes(job.size, hot), Document()
     with job.timed(job.size):
         _write(document, commits)
     expect("the document", extract(document), work.outcome(commits))
@@ -37,8 +37,8 @@ def _carry(sender: tuple[Document, SyncState], receiver: tuple[Document, SyncSta
     return len(data)
 
 
-def catch_up(job: Job, spread: bool = False, empty: bool = False) -> None:
-    commits, sender, receiver = work.writes(job.size, spread), Document(), Document()
+def catch_up(job: Job, hot: bool = False, empty: bool = False) -> None:
+    commits, sender, receiver = work.writes(job.size, hot), Document(), Document()
     if not empty:
         _write(sender, commits[:1])
         receiver.merge(sender)
@@ -71,17 +71,17 @@ def open_and_read(job: Job) -> None:
     expect("the entity", found, work.record(number))
 
 
-def merge(job: Job) -> None:
+def merge(job: Job, hot: bool = False) -> None:
     left = Document()
     _write(left, work.writes(1))
     right = left.fork()
-    _write(left, work.branch("left", job.size))
-    _write(right, work.branch("right", job.size))
+    _write(left, work.branch("left", job.size, hot))
+    _write(right, work.branch("right", job.size, hot))
     with job.timed(job.size):
         left.merge(right)
         merged = extract(left)
     right.merge(left)
-    work.expect_merged(merged, extract(right), job.size)
+    work.expect_merged(merged, extract(right), job.size, hot)
 
 
 def start(job: Job) -> None:

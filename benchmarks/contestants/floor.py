@@ -13,12 +13,12 @@ from ..starting import time_start
 _INSERT = "INSERT INTO events VALUES (?, ?)"
 
 
-def _field_events(path: Path, count: int, spread: bool) -> None:
+def _field_events(path: Path, count: int, hot: bool) -> None:
     from . import anabranch
 
     events: list[bytes] = []
     with anabranch.Node() as node:
-        anabranch.write(node, work.writes(count, spread), events)
+        anabranch.write(node, work.writes(count, hot), events)
     path.write_bytes(msgpack.packb(events))
 
 
@@ -58,8 +58,8 @@ def _commit_each(job: Job, source: Path, durable: bool) -> None:
     _expect_stored(database, events)
 
 
-def commit(job: Job, durable: bool = False) -> None:
-    _commit_each(job, job.prepared(_field_events, job.size, False), durable)
+def commit(job: Job, hot: bool = False, durable: bool = False) -> None:
+    _commit_each(job, job.prepared(_field_events, job.size, hot), durable)
 
 
 def replay(job: Job, trace: str, durable: bool = False) -> None:
@@ -67,8 +67,8 @@ def replay(job: Job, trace: str, durable: bool = False) -> None:
     _commit_each(job, job.prepared(_text_events, trace, job.size), durable)
 
 
-def catch_up(job: Job, spread: bool = False) -> None:
-    message = job.prepared(_field_events, job.size, spread).read_bytes()
+def catch_up(job: Job, hot: bool = False) -> None:
+    message = job.prepared(_field_events, job.size, hot).read_bytes()
     database = _database(job, durable=True)
     with job.timed(job.size), database:
         events = msgpack.unpackb(message)

@@ -36,15 +36,15 @@ def _load(path: Path) -> LoroDoc:
     return document
 
 
-def commit(job: Job) -> None:
-    commits, document = work.writes(job.size), LoroDoc()
+def commit(job: Job, hot: bool = False) -> None:
+    commits, document = work.writes(job.size, hot), LoroDoc()
     with job.timed(job.size):
         _write(document, commits)
     expect("the document", _contents(document), work.outcome(commits))
 
 
-def catch_up(job: Job, spread: bool = False, empty: bool = False) -> None:
-    commits, sender, receiver = work.writes(job.size, spread), LoroDoc(), LoroDoc()
+def catch_up(job: Job, hot: bool = False, empty: bool = False) -> None:
+    commits, sender, receiver = work.writes(job.size, hot), LoroDoc(), LoroDoc()
     if not empty:
         _write(sender, commits[:1])
         _send(sender, receiver)
@@ -87,18 +87,18 @@ def replay(job: Job, trace: str) -> None:
     expect("the text", body.to_string(), text)
 
 
-def merge(job: Job) -> None:
+def merge(job: Job, hot: bool = False) -> None:
     left, right = LoroDoc(), LoroDoc()
     _write(left, work.writes(1))
     _send(left, right)
-    _write(left, work.branch("left", job.size))
-    _write(right, work.branch("right", job.size))
+    _write(left, work.branch("left", job.size, hot))
+    _write(right, work.branch("right", job.size, hot))
     update = right.export(ExportMode.Updates(left.oplog_vv))
     with job.timed(job.size):
         left.import_(update)
         merged = _contents(left)
     _send(left, right)
-    work.expect_merged(merged, _contents(right), job.size)
+    work.expect_merged(merged, _contents(right), job.size, hot)
 
 
 def reopen(job: Job) -> None:

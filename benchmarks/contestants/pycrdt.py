@@ -36,15 +36,15 @@ def _load(path: Path) -> Doc:
     return document
 
 
-def commit(job: Job) -> None:
-    commits, document = work.writes(job.size), Doc()
+def commit(job: Job, hot: bool = False) -> None:
+    commits, document = work.writes(job.size, hot), Doc()
     with job.timed(job.size):
         _write(document, commits)
     expect("the document", _contents(document), work.outcome(commits))
 
 
-def catch_up(job: Job, spread: bool = False, empty: bool = False) -> None:
-    commits, sender, receiver = work.writes(job.size, spread), Doc(), Doc()
+def catch_up(job: Job, hot: bool = False, empty: bool = False) -> None:
+    commits, sender, receiver = work.writes(job.size, hot), Doc(), Doc()
     if not empty:
         _write(sender, commits[:1])
         _send(sender, receiver)
@@ -88,18 +88,18 @@ def replay(job: Job, trace: str) -> None:
     expect("the text", str(body), text)
 
 
-def merge(job: Job) -> None:
+def merge(job: Job, hot: bool = False) -> None:
     left, right = Doc(), Doc()
     _write(left, work.writes(1))
     _send(left, right)
-    _write(left, work.branch("left", job.size))
-    _write(right, work.branch("right", job.size))
+    _write(left, work.branch("left", job.size, hot))
+    _write(right, work.branch("right", job.size, hot))
     update = right.get_update(left.get_state())
     with job.timed(job.size):
         left.apply_update(update)
         merged = _contents(left)
     _send(left, right)
-    work.expect_merged(merged, _contents(right), job.size)
+    work.expect_merged(merged, _contents(right), job.size, hot)
 
 
 def latency(job: Job) -> None:
