@@ -167,7 +167,7 @@ ROWS = (
         ),
         "As `trace`, with each commit on disk before the next.",
         {"trace": "sveltecomponent", "durable": True},
-        repeat=2,
+        repeat=1,
     ),
     Row(
         "trace-unicode",
@@ -284,7 +284,7 @@ ROWS = (
             Line("Catch up on {size} events over a socket, memory", Target("one", 300e6), "peak"),
             Line("Time for that, per event"),
         ),
-        "20 events to an entity, from SQLite to durable SQLite. The sender is another process, "
+        "20 events to an entity, from memory to durable SQLite. The sender is another process, "
         "and the memory is the receiver's.",
         grows=False,
         repeat=1,

@@ -84,20 +84,15 @@ def catch_up(job: Job, hot: bool = False, empty: bool = False) -> None:
         expect("its digest", receiver.digest(), digest)
 
 
-def _history(path: Path, count: int) -> None:
-    with Node(path, durability="normal") as node:
-        write(node, work.writes(count))
-
-
-def _serve(pipe: Connection, path: Path | None) -> None:
-    with Node(path) as node:
+def _serve(pipe: Connection, commits: int) -> None:
+    with Node() as node:
+        write(node, work.writes(commits))
         pipe.send((node.serve().url, node.digest()))
         receive(pipe)
 
 
 def catch_up_over_socket(job: Job) -> None:
-    history = shutil.copy(job.prepared(_history, job.size), job.folder / "sender.db")
-    with child(_serve, history) as sender, Node(job.folder / "node.db") as receiver:
+    with child(_serve, job.size) as sender, Node(job.folder / "node.db") as receiver:
         url, digest = receive(sender)
         with job.timed(job.size):
             receiver.connect(url).wait_synced(PATIENCE)
@@ -170,7 +165,7 @@ def latency(job: Job) -> None:
         number, sent = changes.updated[0]["stamp"].split()
         heard.put((int(number), time.monotonic() - float(sent)))
 
-    with child(_serve, None) as hub:
+    with child(_serve, 0) as hub:
         url, _ = receive(hub)
         with child(_write_on_request, url) as writer, Node() as node:
             receive(writer)
