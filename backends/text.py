@@ -5,7 +5,7 @@ document. Live documents are a cache. One moves from a state to its successor, a
 finds none in the pool builds its own, so no failure or race can change what a state holds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Self, TypeAlias
 
@@ -57,6 +57,9 @@ class _History:
         self.weight = 16 * KIB + 8 * self.base_weight + 4 * tail_weight
         """A rough figure for the memory of the live document, in bytes."""
         self.key = object()  # Names the history in the pool without keeping it alive.
+
+    def __del__(self, forget: Callable[[object], None] = _pool.forget) -> None:
+        forget(self.key)
 
     def extended(self, operations: Sequence[Operation]) -> "_History":
         tail, weight = self.tail, self.tail_weight

@@ -5,7 +5,7 @@ event follows from its parents. It is admitted, left as an orphan or refused as 
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 from ..proto.errors import (
@@ -17,13 +17,12 @@ from ..proto.errors import (
 )
 from ..proto.event import Event, check_transaction, load_event
 from ..proto.ids import EventId, Key, describe, short
+from .source import Lookup, looked_up, outline_of
 from .state import Registry, check_operations
-from .storage.storage import Record, Stored
+from .storage.storage import Record
 
 Group: TypeAlias = Sequence[Event]
 """The events of one transaction, or all of them that this node is to get."""
-
-Lookup: TypeAlias = Callable[[Collection[EventId]], list[Stored]]
 
 
 class Refusal(NamedTuple):
@@ -88,11 +87,11 @@ class Admission:
                             wanted.update(event.parents)
                         break
         known = {}
-        for stored in find(wanted) if wanted else ():
+        for stored in looked_up(find, wanted):
             event = load_event(stored.id, stored.data)
             covering = self._records.get(event.key)
             if covering is None or stored.ordinal <= covering.length:
-                known[event.id] = event
+                known[event.id] = outline_of(event)
         return known
 
     def _consider(self, group: Group, pending: list[Group]) -> Orphan | None:

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import chain
 
 from ..proto.errors import AnabranchError
 from ..proto.event import Event, decode_event, root_id
@@ -11,10 +10,9 @@ from ..proto.fingerprint import Fingerprint, fingerprint, total
 from ..proto.ids import Clock, EventId, describe, short
 from ..proto.values import same_value
 from .replica import Replica
+from .source import stored_history
 from .state import EMPTY_STATE, EntityState, advance, check_operations, one_by_one
 from .storage.storage import Reader, Record
-
-_PAGE = 512
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,11 +86,7 @@ class _Audit:
             self.problems.append("its stored state differs from a replay of its events")
 
     def _events(self, record: Record) -> Iterator[Event]:
-        pages = (
-            self._reader.history(record.key, start, min(start + _PAGE, record.length))
-            for start in range(0, record.length, _PAGE)
-        )
-        for stored in chain.from_iterable(pages):
+        for stored in stored_history(self._reader, record.key, 0, record.length):
             event = decode_event(stored.data)
             name = f"event {short(stored.id)}"
             if event.id != stored.id:

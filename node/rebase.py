@@ -12,8 +12,8 @@ from ..proto.ids import Clock, EventId, Key
 from ..proto.values import same_value
 from .observers import LOCAL
 from .replica import Replica
+from .source import looked_up, places, stored_events
 from .state import EMPTY_STATE, EntityState, advance, one_by_one
-from .states import stored_events
 from .storage.storage import Reader, Record, Write
 from .writer import Writer
 
@@ -25,7 +25,7 @@ def rebase(
     reader: Reader, record: Record, kept: Sequence[Event], state: EntityState, *, partial: bool
 ) -> Write:
     """The write after which the entity has `state`, and no events but those in `kept`."""
-    stored = {event.id for event in stored_events(reader, record.key, 0, record.length)}
+    stored = {place.id for place in places(reader, record.key, 0, record.length)}
     new = [event for event in kept if event.id not in stored]
     ids = {event.id for event in kept}
     unchanged = record.fields is not None and same_value(dict(record.fields), dict(state.fields))
@@ -45,7 +45,7 @@ def rebase(
 
 def store(replica: Replica, writer: Writer, writes: Sequence[Write]) -> bool:
     """`Storage.write` for writes that may drop events."""
-    dropped = replica.storage.events([each for write in writes for each in write.dropped])
+    dropped = looked_up(replica.storage.events, [each for w in writes for each in w.dropped])
     # Yrs numbers a writer's characters by counting them in the state. With some of them gone, the
     # same writer would use those numbers again, and replicas that hold both would diverge.
     if any(load_event(stored.id, stored.data).writer == writer.id for stored in dropped):

@@ -92,7 +92,7 @@ class Replica:
         self, records: Sequence[Record], events: Sequence[Event], rule: Rule | None
     ) -> list[Write] | None:
         try:
-            writes = [self.plan(r, (e,), 1) for r, e in zip(records, events, strict=True)]
+            writes = [self.plan(records[at], (event,), 1) for at, event in enumerate(events)]
             guards = rule(writes) if rule else ()
         except StaleRecordError:
             self._check_states(records)
@@ -175,9 +175,20 @@ class Replica:
         old = self.states.of(self.storage, record)
         new = advance(old, ready_sets, self.registry)
         changed = new.life % 2 != old.life % 2 or not same_value(old.fields, new.fields)
-        place = (record.key, record.root, head, generation, new.life, record.length + len(fresh))
-        counts = (record.revision + changed, record.commits + commits, record.partial)
-        return Write(record, _new(Record, (*place, *counts, new.fields, new, None)), fresh)
+        after = Record(
+            record.key,
+            record.root,
+            head,
+            generation,
+            new.life,
+            record.length + len(fresh),
+            record.revision + changed,
+            record.commits + commits,
+            record.partial,
+            new.fields,
+            new,
+        )
+        return Write(record, after, fresh)
 
     def _compare(
         self, record: Record, fresh: Sequence[Event]

@@ -11,27 +11,20 @@ from collections.abc import Iterator
 from typing import Final
 
 from ..proto.errors import AnabranchError, BackendError, StorageError
-from ..proto.event import Event, load_event
+from ..proto.event import Event
 from ..proto.ids import Clock, Key, describe
+from .source import stored_events
 from .state import EMPTY_STATE, EntityState, Registry, advance, check_operations, one_by_one
 from .storage.storage import Reader, Record
 
 DEFAULT_CACHE_BYTES: Final = 32 * 1024 * 1024
 _ENTRY_WEIGHT: Final = 4096
-_PAGE: Final = 512
 
 log = logging.getLogger("anabranch.node")
 
 
 class StaleRecordError(StorageError):
     """The entity moved on while its state was being loaded. Read its record again."""
-
-
-def stored_events(reader: Reader, key: Key, after: int, through: int) -> Iterator[Event]:
-    """The entity's events in causal order, read a page at a time."""
-    for start in range(after, through, _PAGE):
-        for stored in reader.history(key, start, min(start + _PAGE, through)):
-            yield load_event(stored.id, stored.data)
 
 
 class States:

@@ -95,7 +95,21 @@ def make_event(
     operations: Operations,
 ) -> Event:
     """Encode an event from checked names and normalised values."""
-    data = pack((EVENT_VERSION, *key, parents, generation, life, transaction, time, operations, {}))
+    collection, entity = key
+    data = pack(
+        (
+            EVENT_VERSION,
+            collection,
+            entity,
+            parents,
+            generation,
+            life,
+            transaction,
+            time,
+            operations,
+            {},
+        )
+    )
     items = 0
     for fields in operations.values():
         items += len(fields)
@@ -104,8 +118,23 @@ def make_event(
                 items += count_items(operation)
     if len(data) > MAX_EVENT_BYTES or items > MAX_EVENT_ITEMS:
         raise LimitError(f"the write to {describe(key)} {_excess(len(data), items)}")
-    parts = (blake3(data).digest(), data, *key, parents, generation, life, transaction, time)
-    event: Event = _new(Event, (*parts, operations, items))
+    id = blake3(data).digest()
+    event: Event = _new(
+        Event,
+        (
+            id,
+            data,
+            collection,
+            entity,
+            parents,
+            generation,
+            life,
+            transaction,
+            time,
+            operations,
+            items,
+        ),
+    )
     return event
 
 
@@ -188,12 +217,17 @@ def _decode(event_id: EventId, data: bytes) -> Event:
         items += len(fields)
         for field, operation in fields.items():
             check_name(field, "a field name")
-            items += count_items(operation)
+            kind = type(operation)
+            if kind is list or kind is dict or (kind is int and operation > MAX_INT):
+                items += count_items(operation)
     if items > MAX_EVENT_ITEMS:
         raise LimitError(f"it {_excess(len(data), items)}")
 
-    head = (event_id, data, collection, entity, _new(Clock, parents), generation, life)
-    event: Event = _new(Event, (*head, (writer, number, size), time, operations, items))
+    clock, tx = _new(Clock, parents), (writer, number, size)
+    event: Event = _new(
+        Event,
+        (event_id, data, collection, entity, clock, generation, life, tx, time, operations, items),
+    )
     return event
 
 

@@ -6,9 +6,10 @@ from typing import Final, NamedTuple
 
 from blake3 import blake3
 
-from .ids import Clock, EventId
+from .ids import EMPTY_CLOCK, Clock, EventId
 
 _lanes: Final = struct.Struct(">4I").unpack_from
+_NOTHING: Final = (0, 0, 0, 0)
 _totals: Final = struct.Struct(">5Q").pack
 
 
@@ -30,18 +31,14 @@ class Fingerprint(NamedTuple):
 
 def fingerprint(root: EventId, head: Clock) -> Fingerprint:
     """The fingerprint of one entity. One without events counts for nothing."""
-    if not head:
-        return Fingerprint()
-    return Fingerprint(1, *_lanes(blake3(root + b"".join(head)).digest()))
+    return difference(root, EMPTY_CLOCK, head)
 
 
 def difference(root: EventId, before: Clock, after: Clock) -> Fingerprint:
     """What to add to a total when an entity's head moves."""
-    new = fingerprint(root, after)
-    if not before:
-        return new
-    old = fingerprint(root, before)
-    return Fingerprint(new[0] - 1, new.a - old.a, new.b - old.b, new.c - old.c, new.d - old.d)
+    a, b, c, d = _lanes(blake3(root + b"".join(after)).digest()) if after else _NOTHING
+    e, f, g, h = _lanes(blake3(root + b"".join(before)).digest()) if before else _NOTHING
+    return Fingerprint(bool(after) - bool(before), a - e, b - f, c - g, d - h)
 
 
 def total(parts: Iterable[Fingerprint]) -> Fingerprint:

@@ -75,6 +75,14 @@ def check_name(name: object, what: str) -> None:
 
 def check_key(collection: str, entity: str) -> None:
     """Refuse a collection or an entity id that is not a name, or is empty."""
+    if (
+        type(collection) is type(entity) is str
+        and 0 < len(collection) <= _ALWAYS_FITS
+        and 0 < len(entity) <= _ALWAYS_FITS
+        and collection.isascii()
+        and entity.isascii()
+    ):
+        return  # What `check_name` would accept at once, without the two calls.
     check_name(collection, "a collection")
     check_name(entity, "an entity id")
     if not collection or not entity:

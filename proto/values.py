@@ -31,10 +31,14 @@ Value: TypeAlias = Any
 """`None`, `bool`, 64-bit `int`, `float`, `str`, `bytes`, aware `datetime`, `Ref`, and lists and
 string-keyed dicts of those. It is `Any` because a union would make every reader narrow it."""
 
+_ALWAYS_VALUES: Final = frozenset([type(None), bool, float, bytes, Ref])
+
 
 def normalise(value: object, depth: int = 0) -> Value:
     """A private copy of `value` as every replica will read it, or `ValidationError`."""
-    if value is None or value is True or value is False or type(value) is Ref:
+    if type(value) in _ALWAYS_VALUES or (type(value) is int and MIN_INT <= value <= MAX_INT):
+        return value
+    if type(value) is str and value.isascii():
         return value
     if isinstance(value, Enum):
         raise ValidationError(f"cannot store the enum member {value!r}; store its .value")

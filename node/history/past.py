@@ -13,8 +13,8 @@ from ...proto.event import Event
 from ...proto.ids import ID_BYTES, Clock, EventId, Key, describe, short
 from ..entity import Entity
 from ..replica import Replica
+from ..source import stored_events
 from ..state import EMPTY_STATE, EntityState, advance, one_by_one
-from ..states import stored_events
 
 Version: TypeAlias = Entity | Event | bytes | str | Iterable[Event | bytes | str]
 """An entity as it was read, an event, its id as bytes or abbreviated hex, or a clock of those."""

@@ -2,7 +2,7 @@
 
 from typing import Final, TypeAlias
 
-from ...lineage import bridge
+from ...lineage import bridge_ids
 from ...proto import messages as wire
 from ...proto.ids import Clock, Key
 from ...proto.limits import KIB
@@ -33,16 +33,23 @@ class AnswerBuilder:
         bare = wire.EventBridge(*record.key, bytes(held), bytes(record.head))
         if not held and record.length > 1:
             return self._snapshot(record, source) or bare
-        known = list(source.get_events(held or [record.root]))
+        outlines = StoredEvents(self._reader, record, outlines=True)
+        known = list(outlines.get_events(held or [record.root]))
         if len(known) < len(held):  # Only the peer can work out how its own events relate.
             return bare
         if record.generation - max(event.generation for event in known) > LONG_GAP:
             key = self._context.signing_key
             snapshot = key and self._snapshot(record, source)
             return attest(snapshot, held, key) if key and snapshot else bare
-        events = [event.data for event in bridge(source, [e.id for e in known], record.head)]
-        fits = len(events) == 1 or sum(map(len, events)) <= _MAX_BRIDGE_BYTES
-        return bare._replace(events=events) if fits else bare
+        ids = bridge_ids(outlines, [event.id for event in known], record.head)
+        events: dict[bytes, bytes] = {}
+        size = 0
+        for event in source.get_events(ids):
+            events[event.id] = event.data
+            size += len(event.data)
+            if size > _MAX_BRIDGE_BYTES and len(ids) > 1:
+                return bare
+        return bare._replace(events=[events[event_id] for event_id in ids])
 
     def _snapshot(self, record: Record, source: StoredEvents) -> wire.StateSnapshot | None:
         dump = record.state

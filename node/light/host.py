@@ -4,14 +4,15 @@ One answer is in flight at a time, and the next covers all that has changed sinc
 therefore gets fewer answers, not a queue of them.
 """
 
+from collections.abc import Collection
 from typing import Final
 
 from ...proto import messages as wire
 from ...proto.errors import ProtocolError
 from ...proto.event import load_event
-from ...proto.ids import Key, split_ids
+from ...proto.ids import EventId, Key, split_ids
 from ...proto.limits import MAX_ASKED_IDS, MIB
-from ..storage.rows import until_bytes
+from ..source import before, looked_up
 from ..storage.storage import Stored
 from ..sync.exchange import Context, Handlers
 from ..sync.intake import Intake
@@ -94,14 +95,12 @@ class HostExchange:
                     self._restart = True  # What was refused as an orphan can be stored now.
             return self._subscriptions.answer(reader, changed)
 
-    def _readable(self, joined: bytes) -> list[Stored]:
-        return self._context.view.readable(self._storage.events(set(split_ids(joined))))
+    def _readable(self, ids: Collection[EventId]) -> list[Stored]:
+        return self._context.view.readable(self._storage.events(ids))
 
     def _lacks(self, ask: wire.Ask) -> wire.Lacks:
         ids = split_ids(ask.ids)
-        held: set[bytes] = set()
-        for at in range(0, len(ids), 64):  # Events can be large, and only their ids matter.
-            held.update(stored.id for stored in self._readable(b"".join(ids[at : at + 64])))
+        held = {stored.id for stored in looked_up(self._readable, set(ids))}
         return wire.Lacks(b"".join([event_id for event_id in ids if event_id not in held]))
 
     def _lend(self, request: wire.GetEvents) -> wire.Found:
@@ -114,13 +113,11 @@ class HostExchange:
                 break
             if event_id in events:
                 continue
-            found = self._readable(event_id)
+            found = self._readable([event_id])
             missing += [] if found else [event_id]
             for stored in found:
-                ahead = min(request.ahead, _MAX_AHEAD, room // max(len(stored.data), 256))
-                key, last = load_event(stored.id, stored.data).key, stored.ordinal - 1
-                older = self._storage.history(key, last - ahead, last) if ahead else []
-                for lent in until_bytes([stored, *reversed(older)], room):
+                key, ahead = load_event(stored.id, stored.data).key, min(request.ahead, _MAX_AHEAD)
+                for lent in (stored, *before(self._storage, key, stored.ordinal, ahead, room)):
                     events[lent.id] = lent
                     room -= len(lent.data)
         self._context.traffic.events_sent += len(events)

@@ -11,6 +11,7 @@ from ...proto.event import load_event
 from ...proto.ids import EventId, Key, split_ids
 from ...proto.limits import MAX_ASKED_IDS
 from ...proto.messages import Ask, Lacks
+from ..source import looked_up
 from ..sync.view import View
 
 _GROWTH: Final = 16
@@ -45,13 +46,13 @@ class Probe:
         self._reach = min(self._reach * _GROWTH, MAX_ASKED_IDS)
         older: set[EventId] = set()
         oldest: dict[Key, int] = {}
-        for stored in self._storage.events(ids):
+        for stored in looked_up(self._storage.events, sorted(ids)):
             self.lacking.append(stored.position)
             event = load_event(stored.id, stored.data)
             if event.generation > 1 and (unasked := set(event.parents) - self._seen):
                 older |= unasked
                 oldest[event.key] = min(stored.ordinal, oldest.get(event.key, stored.ordinal))
         for key, ordinal in oldest.items():
-            older.update(s.id for s in self._storage.history(key, ordinal - self._reach, ordinal))
+            older.update(s.id for s in self._storage.places(key, ordinal - self._reach, ordinal))
         self._queue += sorted(older - self._seen)
         self._seen |= older

@@ -28,6 +28,7 @@ from .storage import (
     Head,
     Index,
     Loader,
+    Place,
     Reader,
     Record,
     Sieve,
@@ -168,6 +169,9 @@ class MemoryReader:
             events = self._tables.histories.get(key, [])
             start = bisect_right(events, after, key=_ordinal)
             return events[start : bisect_right(events, through, key=_ordinal)]
+
+    def places(self, key: Key, after: int, through: int) -> list[Place]:
+        return [Place(*each[:3], len(each.data)) for each in self.history(key, after, through)]
 
     def heads(self, prefix: str) -> Iterator[Head]:
         tables = self._tables

@@ -23,7 +23,7 @@ from .indexes import unpack_paths
 from .postgres_filters import condition_of
 from .postgres_pool import Blobs, Connection, Parameters, Pool, fetch, run_script
 from .rows import BUCKET_DIGITS, prefix_range, totals_by_digit
-from .storage import UNNUMBERED, Head, Index, Record, Sieve, Stored
+from .storage import UNNUMBERED, Head, Index, Place, Record, Sieve, Stored
 
 COLUMNS: Final = (
     "root, collection, id, head, generation, life, length, revision, commits, partial, credit,"
@@ -35,9 +35,11 @@ ABOVE_ALL: Final = b"\xff" * 33
 _FIRST_PAGE: Final = 64
 _LARGEST_PAGE: Final = 4096
 
-_EVENTS: Final = f"""
-    SELECT coalesce((SELECT base FROM batches WHERE batch = events.batch) + place, {UNNUMBERED}),
-        ordinal, id, data FROM events"""
+_POSITION: Final = (
+    f"coalesce((SELECT base FROM batches WHERE batch = events.batch) + place, {UNNUMBERED})"
+)
+_EVENTS: Final = f"SELECT {_POSITION}, ordinal, id, data FROM events"
+_STRETCH: Final = "WHERE root = $1 AND ordinal > $2 AND ordinal <= $3 ORDER BY ordinal"
 _COLLECTIONS: Final = """
     WITH RECURSIVE names (name) AS (
         SELECT ''::bytea
@@ -180,8 +182,12 @@ class PostgresReader(ABC):
         return list(map(Stored._make, self.fetch(f"{_EVENTS} WHERE id = ANY($1)", Blobs(ids))))
 
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
-        sql = f"{_EVENTS} WHERE root = $1 AND ordinal > $2 AND ordinal <= $3 ORDER BY ordinal"
+        sql = f"{_EVENTS} {_STRETCH}"
         return list(map(Stored._make, self.fetch(sql, root_id(key), after, through)))
+
+    def places(self, key: Key, after: int, through: int) -> list[Place]:
+        sql = f"SELECT {_POSITION}, ordinal, id, octet_length(data) FROM events {_STRETCH}"
+        return list(map(Place._make, self.fetch(sql, root_id(key), after, through)))
 
     def heads(self, prefix: str) -> Iterator[Head]:
         low, last = [bound.to_bytes(32) for bound in prefix_range(prefix, 64)]

@@ -5,7 +5,7 @@ events since, and is rewritten once those events have cost as much as the checkp
 write's amortised cost follows its events, never the entity's size, and a load replays little.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Final, NamedTuple
 
 from ...proto.event import Event
@@ -50,15 +50,16 @@ def serialise(write: Write, credit: int) -> Serialised:
     return Serialised(pack(after.fields) if state.complete else None, dump, None, 0)
 
 
-def with_ordinals(
-    writes: Sequence[Write], log: Sequence[Event]
-) -> Iterator[tuple[Key, int, Event]]:
+def with_ordinals(writes: Sequence[Write], log: Sequence[Event]) -> list[tuple[Key, int, Event]]:
     """Each event of `log` with its entity and its ordinal."""
-    last = {write.after.key: write.after.length - len(write.events) for write in writes}
+    last, numbered = {}, []
+    for write in writes:
+        last[write.after.key] = write.after.length - len(write.events)
     for event in log:
         key = (event.collection, event.entity)
         last[key] = ordinal = last[key] + 1
-        yield key, ordinal, event
+        numbered.append((key, ordinal, event))
+    return numbered
 
 
 def until_bytes(events: Iterable[Stored], max_bytes: int) -> list[Stored]:

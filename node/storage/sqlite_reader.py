@@ -11,7 +11,7 @@ from ...proto.ordering import least_string, value_key
 from ...proto.packing import unpack_trusted
 from .indexes import pack_paths, unpack_paths
 from .rows import BUCKET_DIGITS, prefix_range, totals_by_digit
-from .storage import UNNUMBERED, Head, Index, Record, Sieve, Stored
+from .storage import UNNUMBERED, Head, Index, Place, Record, Sieve, Stored
 
 COLUMNS: Final = (
     "collection, id, root, head, generation, life, length, revision, commits, partial,"
@@ -24,6 +24,7 @@ EVENTS: Final = "SELECT position, ordinal, id, data FROM events"
 _BY_KEY: Final = "WHERE collection = ? AND id = ?"
 _RECORD: Final = f"{RECORDS} {_BY_KEY}"
 _NUMBER: Final = f"(SELECT number FROM entities {_BY_KEY})"
+_STRETCH: Final = f"WHERE entity = {_NUMBER} AND ordinal > ? AND ordinal <= ? ORDER BY ordinal"
 
 
 class Row(NamedTuple):
@@ -115,8 +116,11 @@ class SqliteReader(ABC):
         return list(map(Stored._make, self._fetch(sql, *zip(ids))))
 
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
-        sql = f"{EVENTS} WHERE entity = {_NUMBER} AND ordinal > ? AND ordinal <= ? ORDER BY ordinal"
-        return list(map(Stored._make, self._fetch(sql, (*key, after, through))))
+        return list(map(Stored._make, self._fetch(f"{EVENTS} {_STRETCH}", (*key, after, through))))
+
+    def places(self, key: Key, after: int, through: int) -> list[Place]:
+        sql = f"SELECT position, ordinal, id, length(data) FROM events {_STRETCH}"
+        return list(map(Place._make, self._fetch(sql, (*key, after, through))))
 
     def heads(self, prefix: str) -> Iterator[Head]:
         sql = (

@@ -88,6 +88,15 @@ class Stored(NamedTuple):
     data: bytes
 
 
+class Place(NamedTuple):
+    """`Stored` without the bytes."""
+
+    position: int
+    ordinal: int
+    id: EventId
+    size: int
+
+
 class Head(NamedTuple):
     root: EventId
     key: Key
@@ -165,6 +174,9 @@ class Reader(Protocol):
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         """The entity's events with `after < ordinal <= through`, in that order."""
 
+    def places(self, key: Key, after: int, through: int) -> list[Place]:
+        """Like `history`, without reading the events."""
+
     def heads(self, prefix: str) -> Iterator[Head]:
         """The entities with a head whose root starts with the hex digits `prefix`, by root."""
 
@@ -213,7 +225,7 @@ class Storage(Reader, Protocol):
         """Whether anyone but this object can write to the database."""
 
     def wait_for_others(self, timeout: float) -> bool:
-        """Wait at most `timeout` seconds; `True` if others may have written since the last call."""
+        """Wait at most `timeout` seconds. `False` only if nobody else wrote since the last call."""
 
     def watermarks(self) -> dict[str, Watermark]:
         """How far each named consumer of the log has got."""

@@ -19,14 +19,15 @@ from ..log import read_log, read_page
 from ..storage.storage import Stored
 from .exchange import Context
 
-PAGE_BYTES: Final = 240 * KIB
+PAGE_BYTES: Final = 512 * KIB
+"""One message, and so one batch at the receiver, which rewrites each of its entities once."""
 WINDOW_BYTES: Final = MIB
-"""Unacknowledged bytes after which nothing more is sent."""
+"""About this many bytes may be unacknowledged."""
 MAX_LAG: Final = 20_000
 """Events that a stalled peer may fall behind before it is reconciled anew: by then it may well have
 had them from others."""
 _MAX_ECHOES: Final = MAX_TRANSACTION_EVENTS + 50_000
-_POSITIONS_A_READ: Final = 2048
+_POSITIONS_A_READ: Final = 8192
 
 
 class _InFlight(NamedTuple):
@@ -81,7 +82,7 @@ class Feed:
         """The next transactions up to position `end`, as far as the window has room."""
         messages: list[Message] = []
         while not self.paused and self.cursor < end:
-            self._stalled = self._unacknowledged >= WINDOW_BYTES
+            self._stalled = self._unacknowledged > WINDOW_BYTES - PAGE_BYTES // 2
             if self._stalled:
                 break
             if page := self._sendable(self._advance(end)):

@@ -74,7 +74,7 @@ class Intake:
         weight = 0
         undecodable: list[Refused] = []
         for group in by_transaction(self._decode(message, undecodable)):
-            if denial := self._denial(group):
+            if self._view.limits_writes and (denial := self._denial(group)):
                 self._replica.counters["refusals"] += 1
                 refused.append(self._refuse(group, "access", str(denial)))
                 continue
@@ -84,7 +84,8 @@ class Intake:
                 refused.append(self._refuse(group, "invalid", "an event beside it is malformed"))
                 continue
             batch.append(group)
-            weight += sum([event.weight for event in group])
+            for event in group:
+                weight += event.weight
             if weight >= BATCH_WEIGHT:
                 yield batch
                 batch, weight = [], 0

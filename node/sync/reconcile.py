@@ -29,7 +29,7 @@ from ...proto.fingerprint import Fingerprint, total
 from ...proto.ids import ID_BYTES, EventId, split_ids
 from ...proto.limits import MAX_PENDING_ANSWERS, MAX_TURN_PARTS
 from ...proto.messages import Entry, Have, Listing, Range, Reconcile
-from ..source import StoredEvents
+from ..source import StoredEvents, places
 from ..storage.storage import Record
 from .view import View
 
@@ -37,7 +37,6 @@ _LIST_UP_TO: Final = 8
 _TURN_SIZE: Final = 4096
 """Fingerprints and ids after which a turn ends, so that a large difference takes bounded memory."""
 _MAX_OFFER: Final = 250_000
-_HISTORY_PAGE: Final = 1024
 _DIGEST_BYTES: Final = 16
 _PREFIX: Final = re.compile(r"[0-9a-f]{0,64}")
 
@@ -138,12 +137,13 @@ class Reconciler:
             if have.stage != Stage.MEET:
                 self._answer(Have(have.root, Stage.MEET))
         elif have.stage != Stage.SAMPLES:
-            held = self._held(record, have.tips + have.ids)
-            self._bridge(record, held)
+            source = self._source(record)
+            held = _held(source, have.tips + have.ids)
+            self._bridge(record, source, held)
             if have.stage == Stage.OFFER:
                 self._answer(Have(have.root, Stage.MEET, ids=b"".join(_newest(held))))
         elif not self._bridge_from_tips(record, have.tips):
-            common = _newest(self._held(record, have.tips + have.ids))
+            common = _newest(_held(self._source(record), have.tips + have.ids))
             self._answers[have.root] = partial(self._offer, have.root, common, have.generation)
 
     def _answer(self, have: Have) -> None:
@@ -153,40 +153,41 @@ class Reconciler:
         if not (record := self._view.record(root)):
             return [Have(root, Stage.MEET)]
         ordinals = [record.length - 2**power for power in range((record.length - 1).bit_length())]
-        history = self._view.storage.history
-        ids = [stored.id for at in ordinals for stored in history(record.key, at - 1, at)]
+        storage = self._view.storage
+        ids = [place.id for at in ordinals for place in storage.places(record.key, at - 1, at)]
         return [Have(root, Stage.SAMPLES, record.generation, bytes(record.head), b"".join(ids))]
 
     def _offer(self, root: EventId, common: list[EventId], generation: int) -> Iterable[Part]:
         if not (record := self._view.record(root)):
             return [Have(root, Stage.MEET)]
-        source = StoredEvents(self._view.storage, record)
+        source = self._source(record)
         ids = bridge_ids(source, [root, *common], record.head)
         # The peer cannot hold an event past its own greatest generation.
-        doubtful = [each for each in ids if source.places[each][1] <= generation]
+        doubtful = [each for each in ids if source.places[each][2] <= generation]
         return [Have(root, Stage.OFFER, ids=b"".join(common + doubtful[:_MAX_OFFER]))]
 
-    def _held(self, record: Record, joined: bytes) -> list[Event]:
-        return list(StoredEvents(self._view.storage, record).get_events(set(split_ids(joined))))
+    def _source(self, record: Record) -> StoredEvents:
+        return StoredEvents(self._view.storage, record, outlines=True)
 
     def _bridge_from_tips(self, record: Record, tips: bytes) -> bool:
         """If this node holds all the peer's tips, note what the peer lacks and say so."""
-        held = self._held(record, tips)
+        source = self._source(record)
+        held = _held(source, tips)
         if len(held) * ID_BYTES < len(tips):
             return False
-        self._bridge(record, held)
+        self._bridge(record, source, held)
         return True
 
-    def _bridge(self, record: Record, held: list[Event]) -> None:
-        storage = self._view.storage
-        if held:
-            source = StoredEvents(storage, record)
+    def _bridge(self, record: Record, source: StoredEvents, held: list[Event]) -> None:
+        _, ordinal, generation = source.places.get(held[0].id, (0, 0, 0)) if held else (0, 0, 0)
+        if len(held) <= 1 and ordinal == generation:
+            # An event has an ancestor in each generation below its own, all stored before it. So
+            # here they are everything that was stored before it, and the bridge is the rest.
+            rest = places(self._view.storage, record.key, ordinal, record.length)
+            self.lacking.extend([place.position for place in rest])
+        else:
             ids = bridge_ids(source, [event.id for event in held], record.head)
             self.lacking.extend([source.places[event_id][0] for event_id in ids])
-        else:
-            for start in range(0, record.length, _HISTORY_PAGE):
-                page = storage.history(record.key, start, start + _HISTORY_PAGE)
-                self.lacking.extend([stored.position for stored in page])
         self._tidy()
 
     def _tidy(self) -> None:
@@ -217,6 +218,10 @@ def _check_turn(turn: Reconcile) -> None:
     ordered = sorted(prefixes)
     if len(set(roots)) < len(roots) or any(b.startswith(a) for a, b in pairwise(ordered)):
         raise ProtocolError("the peer asks about the same entities twice in one turn")
+
+
+def _held(source: StoredEvents, joined: bytes) -> list[Event]:
+    return list(source.get_events(set(split_ids(joined))))
 
 
 def _newest(events: list[Event]) -> list[EventId]:

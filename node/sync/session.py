@@ -195,6 +195,8 @@ class Session:
         if not isinstance(error, AnabranchError):
             log.error("the session with %s failed", self.peer.address, exc_info=error)
             error = SyncError(f"the session failed: {error!r}")
+        # Its traceback would keep the peer's message alive for as long as the error.
+        error.__traceback__ = error.__context__ = error.__cause__ = None
         self.error = error
         self.close()
         code = next((code for code, kind in _GOODBYES.items() if isinstance(error, kind)), None)

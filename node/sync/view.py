@@ -16,6 +16,7 @@ class View:
         self._policy = policy
         self._peer = peer
         self._restricted = overrides(policy, "may_read")
+        self.limits_writes = overrides(policy, "may_write")
 
     def may_read(self, key: Key) -> bool:
         return not self._restricted or self._policy.may_read(self._peer, *key)

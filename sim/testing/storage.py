@@ -149,6 +149,8 @@ class StorageConformance(ABC):
             expect_equal(storage.log_at([], EVERYTHING), [], "log_at([])")
             expect_equal(storage.history(B, 1, 2), log[4:5], "history(key, 1, 2)")
             expect_equal(storage.history(B, -5, 1), log[3:4], "history(key, -5, 1)")
+            places = [(*stored[:3], len(stored.data)) for stored in log[4:5]]
+            expect_equal(storage.places(B, 1, 2), places, "places(key, 1, 2)")
             expect_equal(storage.history(B, 3, 9), [], "the history past its end")
 
     def test_an_event_is_found_before_the_log_is_asked_for_its_end(self) -> None:
