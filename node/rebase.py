@@ -72,6 +72,7 @@ def evict(replica: Replica, interests: "Interests", heads: Mapping[Key, Clock]) 
         if store(replica, interests.writer, writes):
             if writes:
                 replica.counters["evictions"] += len(writes)
+                interests.forget_fetched(each for write in writes for each in write.dropped)
                 interests.dropped([write.after.key for write in writes])
                 replica.announce(writes, [], LOCAL)
             return len(writes)

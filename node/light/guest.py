@@ -1,11 +1,12 @@
 """A light node's exchange with a full one: push what was written here, and follow some queries."""
 
 from collections import deque
+from collections.abc import Iterator
 
 from ...proto import messages as wire
 from ...proto.errors import ProtocolError
-from ...proto.event import load_event
-from ...proto.ids import Key
+from ...proto.event import TransactionId, load_event
+from ...proto.ids import EventId, Key
 from ...proto.limits import MAX_LIGHT_ENTITIES
 from ..log import by_transaction
 from ..query.selection import loader, select
@@ -15,7 +16,7 @@ from ..sync.feed import Feed
 from ..sync.refusals import printable
 from .interests import Interest, Interests
 from .merge import Merge
-from .probe import Probe
+from .probe import Lacking, Probe
 
 
 class _OwnFeed(Feed):
@@ -24,19 +25,50 @@ class _OwnFeed(Feed):
     def __init__(self, context: Context, interests: Interests) -> None:
         super().__init__(context)
         self._interests = interests
+        self._lacking: dict[EventId, Lacking] = {}
+        self._unsent_members: dict[TransactionId, list[EventId]] = {}
+        self.met_a_part = False
+        """`apply` has stored the rest of a transaction, so a probe may now find it whole."""
+
+    def resume_with(self, lacking: dict[EventId, Lacking]) -> None:
+        self._lacking = {id: each for id, each in lacking.items() if each.position <= self.base}
+        self._unsent_members = {}
+        for event_id, each in self._lacking.items():
+            self._unsent_members.setdefault(each.transaction, []).append(event_id)
+        self.resume([each.position for each in lacking.values()], everything=False)
 
     def _sendable(self, page: list[Stored]) -> list[Stored]:
-        groups = by_transaction(load_event(stored.id, stored.data) for stored in page)
-        whole = {e.id for group in groups if len(group) == group[0].transaction[2] for e in group}
         # What the peer was found to lack goes to it wherever it came from: a write may need it.
-        return super()._sendable(
-            [
-                stored
-                for stored in page
-                if stored.id in whole
-                and (stored.position <= self.base or not self._interests.was_fetched(stored.id))
-            ]
-        )
+        chosen = [
+            member
+            for stored in page
+            if stored.id in self._lacking
+            for member in self._with_ancestors(self._lacking[stored.id].transaction)
+        ]
+        newer = {stored.id: stored for stored in page if stored.position > self.base}
+        for group in by_transaction(load_event(each.id, each.data) for each in newer.values()):
+            if all(self._interests.was_fetched(event.id) for event in group):
+                continue
+            if len(group) == group[0].transaction[2]:
+                chosen += [newer[event.id] for event in group]
+            else:
+                self.met_a_part = True
+        return super()._sendable(chosen)
+
+    def _with_ancestors(self, transaction: TransactionId) -> Iterator[Stored]:
+        """It and the unsent ones that it builds on, oldest first, as far as each is held whole."""
+        pending: list[tuple[TransactionId, list[EventId] | None]] = [(transaction, None)]
+        while pending:
+            transaction, members = pending.pop()
+            if members is not None:
+                found = self._view.storage.events(members)
+                yield from sorted(found) if len(found) == transaction[2] else ()
+            elif members := self._unsent_members.pop(transaction, None):
+                pending.append((transaction, members))
+                parents = (p for member in members for p in self._lacking[member].parents)
+                pending += [
+                    (self._lacking[p].transaction, None) for p in parents if p in self._lacking
+                ]
 
 
 class GuestExchange:
@@ -99,10 +131,13 @@ class GuestExchange:
             if ask := self._probe.ask():
                 messages.append(ask)
             else:
-                self._feed.resume(self._probe.lacking, everything=False)
+                self._feed.resume_with(self._probe.lacking)
                 self._probe = None
         if self.is_live:
             messages += self._feed.messages(end)
+            if self._feed.met_a_part:
+                self._feed.met_a_part, self._restart = False, True
+                return messages + self.produce(end)
             # Offline work goes first, so that the peer knows the heads that the queries name.
             if self._feed.cursor >= self._feed.base:
                 messages += self._subscriptions()

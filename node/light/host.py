@@ -7,6 +7,8 @@ therefore gets fewer answers, not a queue of them.
 from collections.abc import Collection
 from typing import Final
 
+from blake3 import blake3
+
 from ...proto import messages as wire
 from ...proto.errors import ProtocolError
 from ...proto.event import load_event
@@ -124,7 +126,11 @@ class HostExchange:
         return wire.Found([stored.data for stored in events.values()], b"".join(missing))
 
     def _on_events(self, message: wire.Events) -> None:
-        self._subscriptions.pushed(self._intake.store(message))
+        events = self._intake.store(message)
+        if len(events) < len(message.events):  # The peer holds those that were here already, too.
+            found = self._readable({blake3(data).digest() for data in message.events})
+            events = [load_event(stored.id, stored.data) for stored in sorted(found)]
+        self._subscriptions.pushed(events)
 
     def _on_ask(self, ask: wire.Ask) -> None:
         if self._ask or len(split_ids(ask.ids)) > MAX_ASKED_IDS:
@@ -141,4 +147,5 @@ class HostExchange:
         if not self._answering:
             raise ProtocolError("the peer has taken an answer that was not sent")
         self._answering = False
+        self._subscriptions.untaken.clear()
         self.acknowledged = self._cursor

@@ -117,6 +117,12 @@ class Interests:
             while len(self._fetched) > _MAX_FETCHED:
                 self._fetched.popitem(last=False)
 
+    def forget_fetched(self, ids: Iterable[EventId]) -> None:
+        """If these are stored again by `apply`, the peers have to hear that they are held."""
+        with self._lock:
+            for event_id in ids:
+                self._fetched.pop(event_id, None)
+
     def was_fetched(self, event_id: EventId) -> bool:
         return event_id in self._fetched
 

@@ -1,20 +1,28 @@
 """Finding out which of a light node's writes a peer lacks.
 
 It asks about the tips of every entity that was written here, and then ever further back where the
-peer lacks something. Nothing is remembered between connections, so a restored peer is no trouble.
+peer lacks something, and about the rest of each transaction that it lacks a part of. Nothing is
+remembered between connections, so a restored peer is no trouble.
 """
 
-from typing import Final
+from collections import defaultdict
+from typing import Final, NamedTuple
 
 from ...proto.errors import ProtocolError
-from ...proto.event import load_event
+from ...proto.event import TransactionId, load_event
 from ...proto.ids import EventId, Key, split_ids
-from ...proto.limits import MAX_ASKED_IDS
+from ...proto.limits import MAX_ASKED_IDS, MIB
 from ...proto.messages import Ask, Lacks
 from ..source import looked_up
 from ..sync.view import View
 
 _GROWTH: Final = 16
+
+
+class Lacking(NamedTuple):
+    position: int
+    parents: tuple[EventId, ...]
+    transaction: TransactionId
 
 
 class Probe:
@@ -25,8 +33,8 @@ class Probe:
         self._seen = set(self._queue)
         self._reach = 1
         self._asked: set[EventId] | None = None
-        self.lacking: list[int] = []
-        """Log positions."""
+        self.lacking: dict[EventId, Lacking] = {}
+        self._members: dict[TransactionId, list[EventId]] | None = None
 
     @property
     def is_waiting(self) -> bool:
@@ -47,8 +55,10 @@ class Probe:
         older: set[EventId] = set()
         oldest: dict[Key, int] = {}
         for stored in looked_up(self._storage.events, sorted(ids)):
-            self.lacking.append(stored.position)
             event = load_event(stored.id, stored.data)
+            self.lacking[event.id] = Lacking(stored.position, event.parents, event.transaction)
+            if event.transaction[2] > 1:
+                older.update(self._take_members(event.transaction))
             if event.generation > 1 and (unasked := set(event.parents) - self._seen):
                 older |= unasked
                 oldest[event.key] = min(stored.ordinal, oldest.get(event.key, stored.ordinal))
@@ -56,3 +66,15 @@ class Probe:
             older.update(s.id for s in self._storage.places(key, ordinal - self._reach, ordinal))
         self._queue += sorted(older - self._seen)
         self._seen |= older
+
+    def _take_members(self, transaction: TransactionId) -> list[EventId]:
+        """Fetched events lie in the log by entity, so only a scan finds a transaction's."""
+        if self._members is None:
+            self._members = defaultdict(list)
+            position, end = 0, self._storage.log_end()
+            while page := self._storage.log(position, end, MIB):
+                position = page[-1].position
+                for event in (load_event(stored.id, stored.data) for stored in page):
+                    if event.transaction[2] > 1:
+                        self._members[event.transaction].append(event.id)
+        return self._members.pop(transaction, [])

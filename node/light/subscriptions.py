@@ -40,10 +40,13 @@ class Subscriptions:
         self._held: dict[Key, Clock] = {}
         """Events that the peer holds. It may hold more."""
         self._doubtful: set[Key] = set()
+        self.untaken: dict[Key, Clock] = {}
+        """The heads in the answer that is on its way."""
 
     @property
     def collections(self) -> set[str]:
-        return {window.selector.collection for window in self._windows.values()}
+        asked = {request.collection for request in self._requests.values()}
+        return asked.union(window.selector.collection for window in self._windows.values())
 
     @property
     def owes_answer(self) -> bool:
@@ -52,6 +55,10 @@ class Subscriptions:
     def subscribe(self, request: wire.Subscribe) -> None:
         self._close(request.number)
         self._requests[request.number] = request
+        for key, head in self.untaken.items():  # The request could not name these yet.
+            if key[0] == request.collection and key not in self._held:
+                self._held[key] = head
+                self._doubtful.add(key)
         self._unanswered_bytes += size_of(request[1:4]) + len(request.cursor or "")
         if len(self._requests) + len(self._windows) > MAX_SUBSCRIPTIONS:
             raise ProtocolError(f"the peer has more than {MAX_SUBSCRIPTIONS:,} subscriptions")
@@ -70,8 +77,14 @@ class Subscriptions:
 
     def dropped(self, message: wire.Dropped) -> None:
         for collection, entity, _ in message.entities:
+            self.untaken.pop((collection, entity), None)
             if self._held.pop((collection, entity), None) is not None:
                 self._doubtful.add((collection, entity))
+        # A query that is still to be answered named its heads before they were dropped.
+        gone = {held[:2] for held in message.entities}
+        for number, request in self._requests.items():
+            known = [each for each in request.known if (request.collection, each[0]) not in gone]
+            self._requests[number] = request._replace(known=known)
 
     def pushed(self, events: Iterable[Event]) -> None:
         followed = self.collections
@@ -79,6 +92,7 @@ class Subscriptions:
             if event.collection in followed and len(self._held) < MAX_LIGHT_ENTITIES:
                 before = set(self._held.get(event.key, ()))
                 self._held[event.key] = Clock(before.difference(event.parents) | {event.id})
+                self._doubtful.add(event.key)
 
     def answer(self, reader: Reader, changed: set[Key]) -> wire.Answer | None:
         """What takes the peer to the moment of `reader`, given all that may have `changed`."""
@@ -165,5 +179,6 @@ class Subscriptions:
                 if size > MAX_TRANSACTION_BYTES:
                     raise LimitError("the result is too large for one answer; narrow the query")
         self._held |= heads
+        self.untaken |= {key: heads[key] for key in parts}
         answer.parts |= parts
         answer.size = size

@@ -88,7 +88,7 @@ class Feed:
             if page := self._sendable(self._advance(end)):
                 events = [stored.data for stored in page]
                 size = sum(map(len, events))
-                self._in_flight.append(_InFlight(page[0].position, len(events), size))
+                self._in_flight.append(_InFlight(min(page).position, len(events), size))
                 self._unacknowledged += size
                 self._context.traffic.events_sent += len(events)
                 messages.append(Events(events, self._unsent(end)))
