@@ -150,6 +150,8 @@ class Subscribe(NamedTuple):
     query: bytes
     known: Sequence[Known] = ()
     cursor: str | None = None
+    more: bool = False
+    """Another follows at once. One answer for all keeps a transaction over several whole."""
 
 
 class Unsubscribe(NamedTuple):

@@ -150,9 +150,10 @@ class GuestExchange:
         new = [current[n] for n in current if again or n not in self._subscribed]
         ended = sorted(self._subscribed - current.keys())
         self._subscribed = set(current)
-        return [*map(wire.Unsubscribe, ended), *map(self._subscribe, new)]
+        requests = [self._subscribe(interest, more=interest is not new[-1]) for interest in new]
+        return [*map(wire.Unsubscribe, ended), *requests]
 
-    def _subscribe(self, interest: Interest) -> wire.Subscribe:
+    def _subscribe(self, interest: Interest, more: bool) -> wire.Subscribe:
         """Name all that matches here, whatever the limit: any of it may show once rows leave."""
         replica, selector = self._context.replica, interest.selector
         with replica.storage.snapshot() as reader:
@@ -163,7 +164,7 @@ class GuestExchange:
             if self._context.view.may_read(row.record.key)
         ]
         number, query = interest.number, interest.query
-        return wire.Subscribe(number, selector.collection, query, known, interest.cursor)
+        return wire.Subscribe(number, selector.collection, query, known, interest.cursor, more)
 
     def _on_lacks(self, lacks: wire.Lacks) -> None:
         if self._probe is None:

@@ -66,14 +66,15 @@ class HostExchange:
         if not self._answering and not self._subscriptions.owes_answer and not self._restart:
             # Asked before the next answer too, or steady writing would keep it from ever being due.
             messages += barrier.messages(self._cursor, end)
-        if not self._answering and (answer := self._answer(end)):
+        may_answer = not self._answering and not self._subscriptions.expects_more
+        if may_answer and (answer := self._answer(end)):
             self._answering = True
             self._context.traffic.events_sent += sum(len(part.events) for part in answer.bridges)
             messages.append(answer)
         if self._restart or self._intake.lost_track:
             self._restart = self._intake.lost_track = False
             messages.append(wire.Restart())
-        if not self._answering:
+        if may_answer and not self._answering:
             self.acknowledged = self._cursor
             messages += barrier.messages(self._cursor, end)
         return messages

@@ -40,6 +40,7 @@ class Subscriptions:
         self._held: dict[Key, Clock] = {}
         """Events that the peer holds. It may hold more."""
         self._doubtful: set[Key] = set()
+        self.expects_more = False
         self.untaken: dict[Key, Clock] = {}
         """The heads in the answer that is on its way."""
 
@@ -55,6 +56,7 @@ class Subscriptions:
     def subscribe(self, request: wire.Subscribe) -> None:
         self._close(request.number)
         self._requests[request.number] = request
+        self.expects_more = request.more
         for key, head in self.untaken.items():  # The request could not name these yet.
             if key[0] == request.collection and key not in self._held:
                 self._held[key] = head

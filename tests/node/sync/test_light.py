@@ -360,6 +360,23 @@ def test_a_light_node_never_sees_part_of_a_transaction(hub, light):
     assert contents(light) == contents(hub)
 
 
+def test_a_transaction_over_two_queries_is_whole_after_a_reconnect(hub, light):
+    for id in "01":
+        light.live("notes", "id = ?", id)
+    light.sync_with(hub)
+    with hub.begin() as tx:
+        for id in "01":
+            tx.edit("notes", id)["stars"] = 1
+    wire = Wire(light, hub)
+    wire.carry(wire.hub)
+    for frame in wire.take(wire.client):
+        wire.hub.receive(frame, 0)
+        wire.carry(wire.hub)
+    assert [[bridge.entity for bridge in answer.bridges] for answer in answers(wire)] == [
+        ["0", "1"]
+    ]
+
+
 def test_an_entity_that_an_open_transaction_has_read_is_not_evicted_under_it(hub, light):
     light.live("notes", "rank = 1")
     wire = Wire(light, hub).settle()

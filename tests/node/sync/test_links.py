@@ -153,6 +153,7 @@ def greeted(url):
     everything = messages.Reconcile(False, False, [], [messages.Listing("", [])])
     with connect(url, proxy=None, max_queue=1, close_timeout=0) as peer:
         for message in (messages.Hello("anabranch", (1,)), everything):
+            peer.recv(DEADLINE)  # The hub's Hello, and then its opening turn.
             peer.send(*to_frames(messages.encode_message(message)))
         yield peer
 
