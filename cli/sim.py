@@ -43,6 +43,13 @@ def _nodes(_: object, __: object, text: str) -> tuple[int, int]:
         raise click.BadParameter("give a number such as 5, or a range such as 3-8") from None
 
 
+def _light(_: object, __: object, text: str) -> int | str:
+    try:
+        return text if text == "any" else int(text)
+    except ValueError:
+        raise click.BadParameter("give a number such as 2, or any") from None
+
+
 def _topology(_: object, __: object, text: str) -> str | Path:
     if text in ("any", *TOPOLOGIES):
         return text
@@ -80,6 +87,9 @@ def _workloads(_: object, __: object, names: Sequence[str]) -> Sequence[type[Wor
 @click.command("sim")
 @click.option("--nodes", default="3-8", metavar="N", callback=_nodes, show_default=True,
               help="How many nodes, or a range for each seed to choose from.")  # fmt: skip
+@click.option("--light", default="any", metavar="N", callback=_light,
+              help="How many of the nodes are light ones: the last N. "
+              "By default half of the seeds have some.")  # fmt: skip
 @click.option("--seed", default=0, show_default=True, help="The first seed.")
 @click.option("--runs", type=click.IntRange(1), default=1, show_default=True,
               help="How many seeds, counting up.")  # fmt: skip

@@ -1,12 +1,14 @@
 """A rare, heavy workload, for the parts of the protocol that small writes never reach.
 
 Those are messages of several frames, a full window, reconciliation over many entities, and
-histories that have diverged deeply.
+histories that have diverged deeply or that leave a light node far behind.
 """
 
 from random import Random
 from typing import Final
 
+from ..node.light.answer import LONG_GAP
+from ..node.node import Node
 from ..proto.limits import MAX_FRAME_PAYLOAD
 from .cluster import Cluster
 from .errors import InvariantError
@@ -22,13 +24,30 @@ class BulkWorkload(Workload):
     Every event adds one to a counter, which must therefore equal the number of events held.
     """
 
-    weight = 0.005
+    weight = 0.006
+    allows_light_nodes = True
 
     def __init__(self) -> None:
         self._ids: set[str] = set()
+        self._light: tuple[Name, ...] = ()
+
+    def on_start(self, name: Name, node: Node) -> None:
+        if name in self._light:
+            node.live(_COLLECTION, "id IN ('deep', 'large0', 'wide1', 'wide2')")
+
+    def setup(self, cluster: Cluster) -> None:
+        self._light = cluster.light
+        if self._light:
+            self._write(cluster, cluster.full[0], ["deep"])
+        for name in self._light:
+            self.on_start(name, cluster[name])
 
     def step(self, cluster: Cluster, name: Name, rng: Random) -> str:
-        kind = rng.choice(("large", "wide", "deep"))
+        kind = rng.choice(("large", "wide", "deep", *["long"] * bool(self._light)))
+        if kind == "long":
+            for _ in range(LONG_GAP + 4):
+                self._write(cluster, name, ["deep"])
+            return f"writes one entity {LONG_GAP + 4} times"
         if kind == "large":
             for number in range(5):
                 self._write(cluster, name, [f"large{number}"], rng.randbytes(MAX_FRAME_PAYLOAD))

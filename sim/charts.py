@@ -63,7 +63,7 @@ def topology(trace: Trace) -> str:
 
 def missing_by_column(trace: Trace, seconds: float) -> Iterator[tuple[int, dict[Name, int]]]:
     """For each slice of time, the most events that were missing: in all, and on each node."""
-    held = dict.fromkeys(trace.names, 0)
+    held = {name: 0 for name in trace.names if name not in trace.light}
     surviving = copies = at = 0
     for column in range(1, _COLUMNS + 1):
         total = surviving * len(held) - copies
@@ -144,9 +144,10 @@ class _Chart:
         height = pitch - (6 if pitch > 20 else 2)
         tops = {name: self._y + at * pitch for at, name in enumerate(trace.names)}
         for name, top in tops.items():
-            self._parts.append(_text(_LEFT - 10, top + height / 2 + 4, _clip(name, 13), "label"))
+            label = f"{_clip(name, 6)} (light)" if name in trace.light else _clip(name, 13)
+            self._parts.append(_text(_LEFT - 10, top + height / 2 + 4, label, "label"))
             column = 0
-            shades = (sum(worst[name] >= s for s in _SHADES) for _, worst in self._columns)
+            shades = (sum(worst.get(name, 0) >= s for s in _SHADES) for _, worst in self._columns)
             for shade, run in groupby(shades):
                 left, column = _column_x(column), column + len(list(run))
                 self._parts.append(_rect(left, top, _column_x(column) - left, height, f"s{shade}"))

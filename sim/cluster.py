@@ -18,16 +18,18 @@ from typing import Final, Literal, Self, TypeAlias
 from ..backends import PropertyBackend
 from ..node.node import Node
 from ..node.states import DEFAULT_CACHE_BYTES
+from ..node.sync.policy import TrustedSigners
 from ..proto.errors import ClosedError, NotFoundError, ValidationError
 from ..proto.event import Event
 from .clock import VirtualClock
-from .disk import Disk, MemoryDisk, SqliteDisk
+from .disk import Disk, LightMemoryDisk, MemoryDisk, SqliteDisk
 from .errors import InvariantError
 from .invariants import check_group
-from .ledger import Ledger
+from .ledger import Holding, Ledger
+from .light_machine import LightMachine
 from .machine import Machine, World
 from .network import HEARTBEAT, Network
-from .topology import Name, Topology, lay_out
+from .topology import Light, Name, Topology, lay_out
 from .trace import Span, Trace
 
 StorageKind: TypeAlias = Literal["memory", "sqlite", "mixed"]
@@ -45,7 +47,7 @@ class Backup:
 
     time: float
     _disk: Disk = field(repr=False)
-    _held: frozenset[bytes] = field(repr=False)
+    _held: Holding = field(repr=False)
     _cluster: "Cluster" = field(repr=False)
 
 
@@ -57,6 +59,8 @@ class Cluster:
         nodes: int = 3,
         *,
         topology: Topology = "mesh",
+        light: Light = 0,
+        trusting: int = 0,
         seed: int = 0,
         storage: StorageKind = "memory",
         delay: tuple[float, float] = (0.001, 0.05),
@@ -66,6 +70,9 @@ class Cluster:
     ) -> None:
         """Start the nodes, which are named 0, 1, 2... or as the nodes of a `topology` graph are.
 
+        `light` names the light nodes among them, or says how many of the last are light. The first
+        `trusting` of those take the snapshots that the full nodes attest.
+
         `delay` is the least and the most seconds that a frame takes. `on_start` is called with
         each node whenever it starts, before it syncs: the place for validators and live queries.
         """
@@ -73,8 +80,13 @@ class Cluster:
             raise ValidationError(f"unknown storage {storage!r}; choose from {', '.join(STORAGES)}")
         if not 0 < delay[0] <= delay[1] <= HEARTBEAT / 2:
             raise ValidationError(f"a delay is (least, most), above 0 and up to {HEARTBEAT / 2} s")
-        names, links = lay_out(topology, nodes, Random(f"{seed}/topology"))
-        self._world = world = World(seed, VirtualClock(), Ledger(names), Trace(names, links))
+        names, links, light = lay_out(topology, nodes, Random(f"{seed}/topology"), light)
+        if type(trusting) is not int or not 0 <= trusting <= len(light):
+            raise ValidationError(
+                f"trusting counts light nodes, from 0 to {len(light)}, not {trusting!r}"
+            )
+        trace = Trace(names, links, light)
+        self._world = world = World(seed, VirtualClock(), Ledger(names, light), trace)
         self._on_start = on_start
         self._cleanup = ExitStack()
         self._closed = False
@@ -86,9 +98,13 @@ class Cluster:
         for name in names:
             mixed = storage == "mixed" and world.random("storage", name).random() < 0.5
             on_file = mixed or storage == "sqlite"
-            disk = SqliteDisk(self._new_path) if on_file else MemoryDisk(backends)
+            in_memory = LightMemoryDisk if name in light else MemoryDisk
+            disk = SqliteDisk(self._new_path) if on_file else in_memory(backends)
             options = {"backends": backends, "cache_bytes": cache_bytes}
-            self._machines[name] = Machine(world, name, disk, options)
+            kind = LightMachine if name in light else Machine
+            self._machines[name] = kind(world, name, disk, options)
+        if trusting:
+            self._hand_out_keys(light[:trusting])
         self._network = Network(world, self._machines, links, delay)
         try:
             for machine in self._machines.values():
@@ -107,6 +123,16 @@ class Cluster:
     @property
     def names(self) -> tuple[Name, ...]:
         return self._world.trace.names
+
+    @property
+    def light(self) -> tuple[Name, ...]:
+        """The names of the light nodes."""
+        return self._world.trace.light
+
+    @property
+    def full(self) -> tuple[Name, ...]:
+        """The names of the others."""
+        return tuple(name for name in self.names if name not in self.light)
 
     @property
     def running(self) -> dict[Name, Node]:
@@ -129,13 +155,14 @@ class Cluster:
         return [event for commit in self._world.commits for event in commit]
 
     def seen(self, name: Name, collection: str, id: str) -> frozenset[bytes]:
-        """The ids of the entity's events that are on the node's disk."""
+        """The ids of the entity's events that are on the node's disk, or in a snapshot there."""
         holding = self._world.ledger.holdings[self._machine(name).name]
         return holding.by_key.get((collection, id), frozenset())
 
     def run(self, seconds: float) -> None:
         """Let virtual time pass. Raises `InvariantError` as soon as an invariant breaks."""
         self.check()
+        self._network.notice_queries()
         self._world.clock.run_until(self.now + _duration(seconds), self._world.raise_failure)
 
     def check(self) -> None:
@@ -284,6 +311,16 @@ class Cluster:
             self._directory = self._cleanup.enter_context(directory)
         return os.path.join(self._directory, f"{next(self._files)}.db")
 
+    def _hand_out_keys(self, trusting: Iterable[Name]) -> None:
+        from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+
+        key = Ed25519PrivateKey.from_private_bytes(self._world.random("key").randbytes(32))
+        policy = TrustedSigners(key.public_key().public_bytes_raw())
+        for name in self.full:
+            self._machines[name].link_options = {"signing_key": key}
+        for name in trusting:
+            self._machines[name].link_options = {"policy": policy}
+
     def _start(self, machine: Machine) -> None:
         machine.start()
         self._network.note()
@@ -299,10 +336,15 @@ class Cluster:
 
     def _copy(self, name: Name) -> Backup:
         disk = self._machine(name).disk.copy()
-        return Backup(self.now, disk, frozenset(self._world.ledger.holdings[name].ids), self)
+        return Backup(self.now, disk, self._world.ledger.holdings[name].copy(), self)
 
     def _replace(self, name: Name, backup: Backup, kind: str, text: str) -> None:
         machine = self._machine(name)
+        if backup._held.light != machine.light:
+            ours, theirs = ("light", "full") if machine.light else ("full", "light")
+            raise ValidationError(
+                f"node {name} is a {ours} node, and cannot take a {theirs} node's database"
+            )
         self._world.mark(name, kind, text)
         self._stop(machine, silently=False)
         machine.swap_disk(backup._disk.copy(), backup._held)
@@ -331,8 +373,10 @@ class Cluster:
 
         graph: nx.Graph[Name] = nx.empty_graph(self.running)
         graph.add_edges_from(link for link in self.links if self._network.can_connect(*link))
-        for names in nx.connected_components(graph):
-            check_group(self._world, [self._machines[name] for name in self._ordered(names)])
+        for names in nx.connected_components(nx.restricted_view(graph, self.light, ())):
+            groups = (self._ordered(each) for each in (names, nx.node_boundary(graph, names)))
+            full, light = ([self._machines[name] for name in group] for group in groups)
+            check_group(self._world, full, light)
 
 
 def _duration(seconds: float) -> float:

@@ -6,16 +6,18 @@ recovers from the write-ahead log as it would after `kill -9`.
 
 import os
 import shutil
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import Any, Final, Protocol, cast
 
 from ..backends import PropertyBackend
 from ..node.node import Node
+from ..node.state import EntityState, make_registry
 from ..node.storage.memory import MemoryStorage
 from ..node.storage.sqlite import SqliteStorage
-from ..node.storage.storage import Storage, Stored
+from ..node.storage.storage import Record, Storage, Stored, Write
 from ..proto.errors import ClosedError, StorageError
+from ..proto.event import Event, load_event
 
 _FILES: Final = ("", "-wal")
 
@@ -62,6 +64,37 @@ class MemoryDisk:
         return MemoryDisk(self._backends, [stored.data for stored in read_log(self._storage)])
 
 
+class LightMemoryDisk:
+    """A light node's states do not follow from its log, so a copy loads them from their dumps."""
+
+    def __init__(self, backends: Iterable[type[PropertyBackend]]) -> None:
+        self._backends = tuple(backends)
+        self._storage = MemoryStorage()
+
+    def open(self) -> Storage:
+        return self._storage
+
+    def crash(self) -> None:
+        """Every write went straight to the tables."""
+
+    def copy(self) -> "LightMemoryDisk":
+        copy, registry = LightMemoryDisk(self._backends), make_registry(self._backends)
+        log = [load_event(stored.id, stored.data) for stored in read_log(self._storage)]
+        histories: dict[tuple[str, str], list[Event]] = {}
+        for event in log:
+            histories.setdefault(event.key, []).append(event)
+        writes = []
+        for key, record in self._storage.records(histories).items():
+            assert isinstance(record.state, EntityState)
+            state = EntityState.load(record.state.dump(), registry)
+            after = record._replace(state=state, fields=state.fields)
+            writes.append(Write(Record.absent(key), after, histories[key], rebased=True))
+        copy._storage.write(writes, log)
+        for name, watermark in self._storage.watermarks().items():
+            copy._storage.set_watermark(name, watermark)
+        return copy
+
+
 class SqliteDisk:
     def __init__(self, new_path: Callable[[], str]) -> None:
         self._new_path = new_path
@@ -97,7 +130,7 @@ class Drive:
         self,
         storage: Storage,
         before_write: Callable[[], object] = lambda: None,
-        after_write: Callable[[], object] = lambda: None,
+        after_write: Callable[[Sequence[Write]], object] = lambda writes: None,
     ) -> None:
         self._storage: Storage | None = storage
         self._before_write = before_write
@@ -112,12 +145,12 @@ class Drive:
             raise ClosedError("the node has crashed; take the restarted one from the cluster")
         return getattr(self._storage, name)
 
-    def write(self, *arguments: Any, **options: Any) -> bool:
+    def write(self, writes: Sequence[Write], *arguments: Any, **options: Any) -> bool:
         write = self.__getattr__("write")
         self._before_write()
-        written: bool = write(*arguments, **options)
+        written: bool = write(writes, *arguments, **options)
         if written:
-            self._after_write()
+            self._after_write(writes)
         return written
 
     def close(self) -> None:

@@ -2,10 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection
+from contextlib import nullcontext, suppress
 from functools import partial
 from random import Random
 from typing import Final
 
+from ..proto.errors import MissingEventError
 from ..proto.event import Event
 from .cluster import Backup, Cluster
 from .errors import InvariantError
@@ -57,7 +59,10 @@ class Faults:
         return [(fault, weight) for names, fault, weight in table if not chosen.isdisjoint(names)]
 
     def _other(self, name: Name, rng: Random) -> Name:
-        return rng.choice([other for other in self._cluster.names if other != name] or [name])
+        """A database is light or full for good, so a clone goes to a node of the same kind."""
+        cluster = self._cluster
+        kin = cluster.light if name in cluster.light else cluster.full
+        return rng.choice([other for other in kin if other != name] or [name])
 
     def _partition(self, name: Name, rng: Random, one_way: bool) -> str:
         names = self._cluster.names
@@ -124,9 +129,11 @@ class Faults:
         disk_is_sound = not cluster._machines[name].failing_writes
         size = rng.randint(max(len(events) // 8, 1), len(events) + 1)
         for start in range(0, len(events), size):
-            cluster[name].apply([bytes(event) for event in events[start : start + size]])
+            # A light node refuses an event that its snapshot may already include.
+            with suppress(MissingEventError) if name in cluster.light else nullcontext():
+                cluster[name].apply([bytes(event) for event in events[start : start + size]])
             cluster.run(rng.choice((0, 0, 0.02)))
-        if disk_is_sound:
+        if disk_is_sound and name not in cluster.light:
             self._check_applied(name, events)
         return f"node {name} is handed {len(events)} loose events"
 

@@ -10,21 +10,46 @@ from typing import Any
 from ..node.node import Node
 from .errors import InvariantError
 from .ledger import Key
+from .light_ledger import deliverable
 from .machine import Machine, World
 from .reference import same
 
 
-def check_group(world: World, machines: Sequence[Machine]) -> None:
-    for machine in machines:
+def check_group(world: World, machines: Sequence[Machine], light: Sequence[Machine]) -> None:
+    """`machines` are full nodes, and `light` are the light nodes that reach one of them."""
+    for machine in (*machines, *light):
         machine.audit_disk()
         machine.audit_heads(sorted(world.ledger.holdings[machine.name].tips))
     world.raise_failure()
     _check_delivery(world, machines)
-    nodes = [(machine.name, machine.node) for machine in machines if machine.node is not None]
-    _check_convergence(nodes)
-    for name, node in nodes:
-        if problems := node.check().problems:
-            raise InvariantError("integrity", f"node {name} fails its own check: {problems[0]}")
+    _check_convergence([(m.name, m.node) for m in machines if m.node is not None])
+    for machine in light:
+        _check_light(world, machine, machines[0])
+    for machine in (*machines, *light):
+        if machine.node and (problems := machine.node.check().problems):
+            text = f"node {machine.name} fails its own check: {problems[0]}"
+            raise InvariantError("integrity", text)
+
+
+def _check_light(world: World, light: Machine, full: Machine) -> None:
+    ledger = world.ledger
+    ours, theirs = ledger.holdings[light.name], ledger.holdings[full.name]
+    if missing := ours.own & deliverable(ledger, ours, theirs.ids):
+        text = f"the light node {light.name} never pushed {ledger.first_of(missing)}"
+        raise InvariantError("delivery", f"{text}, although it has all that this takes")
+    assert light.node and full.node
+    for key, tips in sorted(ours.tips.items()):
+        if tips == theirs.tips.get(key):
+            found, expected = (_fields(node, key) for node in (light.node, full.node))
+            if not same(found, expected):
+                who = f"nodes {light.name} and {full.name}"
+                text = f"{who} disagree on {'/'.join(key)}: {_difference(found, expected)}"
+                raise InvariantError("convergence", text)
+
+
+def _fields(node: Node, key: Key) -> dict[str, Any] | None:
+    entity = node.get(*key)
+    return None if entity is None else dict(entity)
 
 
 def _check_delivery(world: World, machines: Sequence[Machine]) -> None:

@@ -4,7 +4,8 @@ Events are opaque ids here. The ledger knows nothing of values, so it serves eve
 """
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 Key: TypeAlias = tuple[str, str]
@@ -23,24 +24,33 @@ class Entry(NamedTuple):
         return f"event {self.id.hex()[:8]} of {'/'.join(self.key)} (from node {self.author})"
 
 
+@dataclass(slots=True)
 class Holding:
     """The events on one disk."""
 
-    def __init__(self) -> None:
-        self.ids: set[bytes] = set()
-        self.by_key: dict[Key, frozenset[bytes]] = {}
-        self.tips: dict[Key, frozenset[bytes]] = {}
+    light: bool = False
+    ids: set[bytes] = field(default_factory=set)
+    by_key: dict[Key, frozenset[bytes]] = field(default_factory=dict)
+    """On a light node's disk, also those that only a snapshot stands for."""
+    tips: dict[Key, frozenset[bytes]] = field(default_factory=dict)
+    own: set[bytes] = field(default_factory=set)
+    """On a light node's disk: those of `ids` that were committed on it."""
+
+    def copy(self) -> "Holding":
+        return Holding(self.light, set(self.ids), dict(self.by_key), dict(self.tips), set(self.own))
 
 
 class Ledger:
-    def __init__(self, names: Iterable[Hashable]) -> None:
+    def __init__(self, names: Iterable[Hashable], light: Collection[Hashable] = ()) -> None:
         self.entries: dict[bytes, Entry] = {}
-        self.holdings = {name: Holding() for name in names}
+        self.holdings = {name: Holding(name in light) for name in names}
+        self.hosted: set[bytes] = set()
+        """All that a full node has ever stored."""
         self._copies: Counter[bytes] = Counter()
 
     @property
     def surviving(self) -> int:
-        """How many events at least one disk holds. A fault destroyed every copy of the others."""
+        """How many events at least one full node holds."""
         return len(self._copies)
 
     def commit(
@@ -78,17 +88,16 @@ class Ledger:
         holding.by_key[entry.key] = holding.by_key.get(entry.key, nothing) | {entry.id}
         holding.tips[entry.key] = holding.tips.get(entry.key, nothing) - entry.parents | {entry.id}
         self._copies[entry.id] += 1
+        self.hosted.add(entry.id)
 
-    def replace(self, name: Hashable, ids: Iterable[bytes]) -> None:
-        """A fault put another disk, with these events, in the place of the node's own."""
-        self._copies -= Counter(self.holdings[name].ids)
-        holding = self.holdings[name] = Holding()
-        wanted = set(ids)
-        for entry in self.entries.values():
-            if entry.id in wanted:
-                self._add(holding, entry)
+    def replace(self, name: Hashable, held: Holding) -> None:
+        """A fault put another disk in the place of the node's own."""
+        if not held.light:
+            self._copies -= Counter(self.holdings[name].ids)
+            self._copies.update(held.ids)
+        self.holdings[name] = held.copy()
 
-    def first_of(self, ids: set[bytes]) -> str:
+    def first_of(self, ids: Collection[bytes]) -> str:
         """The oldest of `ids`, in words."""
         known = (str(entry) for entry in self.entries.values() if entry.id in ids)
         return next(known, f"event {min(ids).hex()[:8]}")

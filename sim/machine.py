@@ -6,16 +6,16 @@ What a machine holds is read back from its storage after every write, never take
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from random import Random
-from typing import Any, Final
+from typing import Any, ClassVar, Final
 
 from ..node.node import Node
 from ..node.observers import LOCAL, Batch
-from ..node.storage.storage import Storage, Stored
+from ..node.storage.storage import Storage, Stored, Write
 from ..proto.event import Event
 from .clock import VirtualClock
 from .disk import Disk, Drive, InjectedError, read_log
 from .errors import InvariantError
-from .ledger import Ledger
+from .ledger import Holding, Ledger
 from .topology import Name
 from .trace import Level, Span, Trace
 
@@ -50,6 +50,8 @@ class World:
 
 
 class Machine:
+    light: ClassVar[bool] = False
+
     def __init__(self, world: World, name: Name, disk: Disk, options: dict[str, Any]) -> None:
         self.name = name
         self.disk = disk
@@ -60,6 +62,8 @@ class Machine:
         self.skew = 0.0
         self.on_growth: Callable[[], object] = lambda: None
         self.outage: Span | None = None
+        self.link_options: dict[str, Any] = {}
+        """For each of its sessions: a signing key, or a policy."""
         self._world = world
         self._options = options
         self._entropy = world.random("entropy", name)
@@ -70,6 +74,7 @@ class Machine:
         self.audit_disk()
         self.node = Node(
             Drive(self.storage, self._before_write, self._after_write).storage,
+            ephemeral=self.light,
             clock=lambda: _EPOCH + self._world.clock.now + self.skew,
             entropy=self._entropy.randbytes,
             **self._options,
@@ -88,10 +93,11 @@ class Machine:
             finally:
                 self.disk.crash()
 
-    def swap_disk(self, disk: Disk, held: frozenset[bytes]) -> None:
+    def swap_disk(self, disk: Disk, held: Holding) -> None:
         self.disk = disk
         self._world.ledger.replace(self.name, held)
-        self._note_level()
+        if not self.light:
+            self._note_level()
 
     def audit_disk(self) -> None:
         """Everything that was ever written to the disk is still there, and nothing else."""
@@ -123,7 +129,7 @@ class Machine:
             self._world.mark(self.name, "failed write", "a write to storage failed")
             raise InjectedError(f"the simulated disk of node {self.name} failed")
 
-    def _after_write(self) -> None:
+    def _after_write(self, writes: Sequence[Write]) -> None:
         fresh = read_log(self.storage, self.log[-1].position if self.log else 0)
         self.log += fresh
         self._unaudited.append([stored.id for stored in fresh])
@@ -132,18 +138,23 @@ class Machine:
     def _on_batch(self, batch: Batch) -> None:
         """The audit waits until here, where a commit can be told from an event out of nowhere."""
         world = self._world
-        if batch.source == LOCAL:
+        committed = batch.source == LOCAL and bool(batch.events)  # An eviction has no events.
+        if committed:
             world.commits.append(tuple(batch.events))
             world.ledger.commit(self.name, [(e.id, e.key, e.parents) for e in batch.events])
             keys = ", ".join("/".join(event.key) for event in batch.events[:4])
             world.mark(self.name, "commit", f"committed {keys}{', ...' * (len(batch.events) > 4)}")
+        self._audit_batch(batch, committed)
+        if not world.ledger.holdings[self.name].ids.issuperset(e.id for e in batch.events):
+            world.fail("durability", f"node {self.name} reported a write that is not in its log")
+        self.audit_heads(sorted({event.key for event in batch.events}))
+
+    def _audit_batch(self, batch: Batch, committed: bool) -> None:
+        world = self._world
         writes, self._unaudited = self._unaudited, []
         for ids in writes:
             for breach in world.ledger.store(self.name, ids):
                 world.fail(*breach)
-        if not world.ledger.holdings[self.name].ids.issuperset(e.id for e in batch.events):
-            world.fail("durability", f"node {self.name} reported a write that is not in its log")
-        self.audit_heads(sorted({event.key for event in batch.events}))
         self._note_level()
 
     def _note_level(self) -> None:

@@ -1,11 +1,13 @@
 """The built-in workload: every backend, deletions, and transactions over several entities.
 
 Each write is made twice: on a node, and as an intent for the reference model. Whatever a node
-shows must be what the model makes of the changes on that node's disk.
+shows must be what the model makes of the changes on that node's disk, and so must the
+results of its live queries.
 """
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
+from functools import partial
 from random import Random
 from typing import Any, Final, NamedTuple
 
@@ -20,6 +22,7 @@ from .cluster import Cluster
 from .errors import InvariantError
 from .reference import Action, Add, Change, Intent, Outcome, Put, Remove, Type
 from .topology import Name
+from .views import Rows, Views
 from .workload import Workload
 
 _COLLECTION: Final = "things"
@@ -28,11 +31,14 @@ _HOT_IDS: Final = ("a", "a", "a", "b", "b", "c", "d")
 _COLD_IDS: Final = 60
 _KINDS: Final[Mapping[str, tuple[type[Intent], ...]]] = {
     "title": (Put,),
+    "rank": (Put,),
     "body": (Type,),
     "score": (Add,),
     "extra": (Put, Put, Remove),
     "shifting": (Put, Type, Add, Remove),
 }
+_RANKS: Final = (None, 1, 2, 3)
+"""Few, so that live queries meet ties and nulls."""
 _TEMPLATES: Final = {"body": "Hi 😀!", "shifting": ""}
 """Initial texts that several nodes may create independently, and that must then appear once."""
 _ALPHABETS: Final = (range(0x400, 0x500), range(0x4E00, 0xA000), range(0x20000, 0x110000))
@@ -49,7 +55,10 @@ class _Write(NamedTuple):
 class MixedWorkload(Workload):
     """Registers, texts and counters in the collection `things`, held to the reference model."""
 
+    allows_light_nodes = True
+
     def __init__(self) -> None:
+        self._views = Views(_COLLECTION)
         self._changes: dict[bytes, Change] = {}
         self._outcomes: dict[frozenset[bytes], Outcome] = {}
         self._ids: dict[str, None] = {}
@@ -58,8 +67,17 @@ class MixedWorkload(Workload):
 
     def on_start(self, name: Name, node: Node) -> None:
         self._checked[name] = {}
+        self._views.on_start(name, node)
+
+    def setup(self, cluster: Cluster) -> None:
+        for name, node in cluster.running.items():
+            rng = cluster._world.random("views", name)
+            for _ in range(rng.randint(0, 1) + (name in cluster.light)):
+                self._views.open(name, node, rng)
 
     def step(self, cluster: Cluster, name: Name, rng: Random) -> str:
+        if rng.random() < (0.25 if name in cluster.light else 0.05):
+            return self._views.change(name, cluster[name], rng)
         ids = sorted({self._pick_id(rng) for _ in range(rng.choice((1, 1, 1, 2, 3, 5)))})
         self._ids.update(dict.fromkeys(ids))
         tx = cluster[name].begin(timeout=None)
@@ -86,12 +104,27 @@ class MixedWorkload(Workload):
                     checked[id] = seen
                     entity = node.get(_COLLECTION, id)
                     self._compare(name, id, seen, None if entity is None else dict(entity))
+            self._views.check(name, self._rows(name))
 
     def check_settled(self, cluster: Cluster) -> None:
         for name, node in cluster.running.items():
             found = {entity.id: dict(entity) for entity in node.fetch(_COLLECTION)}
             for id in sorted(found.keys() | self._ids):
                 self._compare(name, id, cluster.seen(name, _COLLECTION, id), found.get(id))
+        full = cluster.full[0]
+        for name in cluster.light:
+            is_current = partial(self._is_current, cluster, name, full)
+            self._views.check_current(name, self._rows(name), self._rows(full), is_current)
+
+    def _rows(self, name: Name) -> Rows:
+        """As of the last `check`."""
+        return {id: self._outcome(seen) for id, seen in self._checked[name].items() if seen}
+
+    def _is_current(self, cluster: Cluster, light: Name, full: Name, id: str) -> bool:
+        ours, theirs = (cluster.seen(name, _COLLECTION, id) for name in (light, full))
+        # A fault has destroyed events that a snapshot includes, so the heads cannot be compared.
+        lost = ours - theirs - cluster._world.ledger.holdings[light].ids
+        return theirs <= ours or bool(lost and cluster[light].counters.get("undecided"))
 
     def _compare(
         self, name: Name, id: str, seen: frozenset[bytes], fields: dict[str, Any] | None
@@ -155,7 +188,7 @@ class MixedWorkload(Workload):
                 del edit[field]
                 intents[field] = Remove()
             else:
-                value = _value(rng)
+                value = rng.choice(_RANKS) if field == "rank" else _value(rng)
                 # A bare string or integer would be taken for an edit of the text or the counter.
                 edit[field] = value = value if seen.kind(field) in (Put, Remove) else [value]
                 intents[field] = Put(value)

@@ -17,6 +17,8 @@ from ..proto.errors import SyncTimeoutError
 from ..proto.frames import to_frames
 from ..proto.messages import Ping, Pong, encode_message
 from .disk import InjectedError
+from .light_audit import LightAudit
+from .light_machine import LightMachine
 from .machine import Machine, World
 from .topology import Name
 
@@ -43,7 +45,16 @@ class End:
         self._rng = rng
         self._holding = self._world.ledger.holdings[machine.name]
         self._session = Session(
-            machine.node._core.replica, leads=not dials, now=self._world.clock.now, address="sim"
+            machine.node._core.replica,
+            leads=not dials,
+            now=self._world.clock.now,
+            address="sim",
+            **machine.link_options,
+        )
+        self._light_audit = (
+            LightAudit(self._world, machine, self._session)
+            if isinstance(machine, LightMachine)
+            else None
         )
         self._in_flight: deque[tuple[float, bytes | None]] = deque()
         self._moving = False
@@ -63,7 +74,10 @@ class End:
         if not self.open or now < self._next_poll:
             return
         self._next_poll = math.inf
-        for frame in self._session.poll(now):
+        frames = self._session.poll(now)
+        if self._light_audit:
+            self._light_audit.sends(frames)
+        for frame in frames:
             self._send(frame)
         if self._session.error:
             self._audit_error(self._session.error)
@@ -78,6 +92,8 @@ class End:
             counts = self._world.trace.counts
             counts["frames"] += 1
             counts["bytes"] += len(frame)
+            if self.other._light_audit:
+                self.other._light_audit.peer_sends()
         delay = self._rng.uniform(*self._network.delay)
         self._in_flight.append((self._world.clock.now + delay, frame))
         self.move()
@@ -100,13 +116,21 @@ class End:
         if frame is None:
             self.close()
             return
-        self._session.receive(frame, self._world.clock.now)
-        self._audit_acknowledgements()
+        if self._light_audit:
+            self._light_audit.receive(frame, self.other._holding)
+        else:
+            self._session.receive(frame, self._world.clock.now)
+        if self.other._light_audit:
+            self.other._light_audit.peer_receives(frame)
+        self._audit_refusals()
+        if not self._has_light_end:
+            self._audit_acknowledgements()
         self.wake()
 
     def close(self) -> None:
         if self.open:
             self.open = False
+            self._session.close()
             self._send(None)
             self._network.closed(self)
 
@@ -115,12 +139,20 @@ class End:
         for _ in range(self._rng.randint(0, len(self._in_flight))):
             self._in_flight.pop()
 
+    @property
+    def _has_light_end(self) -> bool:
+        return self.machine.light or self.other.machine.light
+
+    def _audit_refusals(self) -> None:
+        """A light node may offer a write before its parents. Settling shows whether it is lost."""
+        for refusal in self._session.refusals.kept:
+            if refusal.code != "orphan" or not self._has_light_end:
+                names = f"{self.machine.name} and {self.other.machine.name}"
+                self._world.fail("protocol", f"between nodes {names}: {refusal}")
+
     def _audit_acknowledgements(self) -> None:
         """Whatever this end believes the peer to have stored is on the peer's disk."""
         name, peer = self.machine.name, self.other.machine.name
-        if self._session.refusals.count:
-            refusal = self._session.refusals.kept[0]
-            self._world.fail("protocol", f"between nodes {name} and {peer}: {refusal}")
         position, log = self._session.acknowledged or 0, self.machine.log
         while self._audited < len(log) and log[self._audited].position <= position:
             id = log[self._audited].id
@@ -157,6 +189,9 @@ class Network:
         self.ends: dict[Name, list[End]] = {name: [] for name in machines}
         """The open ends of each machine."""
         self._machines = machines
+        self._queries: dict[LightMachine, dict[int, str]] = {
+            machine: {} for machine in machines.values() if isinstance(machine, LightMachine)
+        }
         self._blocked: Counter[tuple[Name, Name]] = Counter()
         self._rngs = {link: world.random("link", *link) for link in self.links}
         for name, machine in machines.items():
@@ -167,6 +202,13 @@ class Network:
     def note(self, frame: bytes | None = None) -> None:
         if frame not in _HEARTBEATS:
             self.last_noise = self.world.clock.now
+
+    def notice_queries(self) -> None:
+        """Poll the light nodes whose subscriptions have changed, as their links would."""
+        for machine, known in self._queries.items():
+            if machine.queries != known:
+                self._queries[machine] = machine.queries
+                self._wake(machine.name)
 
     def passes(self, source: Name, target: Name) -> bool:
         return (source, target) not in self._blocked
@@ -188,6 +230,8 @@ class Network:
 
     def closed(self, end: End) -> None:
         self.ends[end.machine.name].remove(end)
+        if end.machine.light:  # Its other sessions subscribe again.
+            self._wake(end.machine.name)
         if end.dials:
             link = (end.machine.name, end.other.machine.name)
             self._dial_after(self._rngs[link].uniform(*_REDIAL_SECONDS), link)

@@ -69,6 +69,13 @@ class Outcome:
     def total(self, field: str) -> int:
         return sum(intent.amount for intent in self._intents.get(field, ()) if type(intent) is Add)
 
+    def value(self, field: str) -> Any:
+        """What a register or a counter holds, or `None` if the field is neither."""
+        last = self._intents[field][-1] if field in self._intents else None
+        if type(last) is Put:
+            return last.value
+        return self.total(field) if type(last) is Add else None
+
     def has_text(self, field: str) -> bool:
         """Whether the field has been typed in, even if it is now of another kind."""
         return bool(self._edits(field))

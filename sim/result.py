@@ -43,6 +43,8 @@ class Run:
     failure: Failure | None
     steps: tuple[Step, ...] = field(repr=False)
     _trace: Trace = field(repr=False, compare=False)
+    light: int = 0
+    """How many of the nodes were light."""
 
     @property
     def ok(self) -> bool:
@@ -52,7 +54,8 @@ class Run:
         return self.ok
 
     def __str__(self) -> str:
-        title = f"seed {self.seed} ({self.nodes} nodes, {self.topology}, {self.storage} storage)"
+        nodes = f"{self.nodes} nodes" + f", {self.light} light" * bool(self.light)
+        title = f"seed {self.seed} ({nodes}, {self.topology}, {self.storage} storage)"
         if self.failure is None:
             return f"{title} passed"
         failure, count = self.failure, len(self.steps)
@@ -79,6 +82,7 @@ class Run:
             "seed": self.seed,
             "ok": self.ok,
             "nodes": self.nodes,
+            "light": self.light,
             "topology": self.topology,
             "storage": self.storage,
             "seconds": round(self.seconds, 6),

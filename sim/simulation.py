@@ -20,10 +20,11 @@ from .mixed import MixedWorkload
 from .result import Failure, Run
 from .runner import Runner
 from .shrink import shrink
-from .topology import TOPOLOGIES, Name, Topology, lay_out
+from .topology import TOPOLOGIES, Light, Name, Topology, lay_out
+from .trees import TreeWorkload
 from .workload import Workload
 
-WORKLOADS: Final[tuple[type[Workload], ...]] = (MixedWorkload, BulkWorkload)
+WORKLOADS: Final[tuple[type[Workload], ...]] = (MixedWorkload, TreeWorkload, BulkWorkload)
 DEFAULT_NODES: Final = (3, 8)
 DEFAULT_STEPS: Final = 60
 _LARGEST_MESH: Final = 12
@@ -37,6 +38,8 @@ class Simulation:
     nodes: int | tuple[int, int] = DEFAULT_NODES
     """A number, or the least and the most. A graph as `topology` brings its own nodes."""
     topology: Topology = "any"
+    light: Light | Literal["any"] = "any"
+    """How many of the nodes are light, or their names. A graph has none unless this says so."""
     storage: StorageKind | Literal["any"] = "any"
     steps: int = DEFAULT_STEPS
     faults: Collection[str] = FAULTS
@@ -46,8 +49,8 @@ class Simulation:
         bounds = self._bounds
         if [type(n) for n in bounds] != [int, int] or not 1 <= bounds[0] <= bounds[1]:
             raise ValidationError(f"nodes is a number from 1 or (least, most), not {self.nodes!r}")
-        if self.topology != "any":
-            lay_out(self.topology, 1, Random(0))
+        topology = "line" if self.topology == "any" else self.topology
+        lay_out(topology, bounds[0], Random(0), 0 if self.light == "any" else self.light)
         if self.storage not in ("any", *STORAGES):
             choices = ", ".join(("any", *STORAGES))
             raise ValidationError(f"unknown storage {self.storage!r}; choose from {choices}")
@@ -74,6 +77,11 @@ class Simulation:
         topology = any_topology if self.topology == "any" else self.topology
         storage = any_storage if self.storage == "any" else self.storage
         slowest = rng.choice((0.01, 0.1, 0.5, 2.0))
+        cache_bytes = rng.choice((0, 4096, DEFAULT_CACHE_BYTES))
+        any_light = rng.choice((0, rng.randint(min(1, nodes // 2), nodes // 2)))
+        if not isinstance(topology, str) or not all(w.allows_light_nodes for w in self.workloads):
+            any_light = 0
+        light = any_light if self.light == "any" else self.light
         workloads = [kind() for kind in self.workloads]
 
         def on_start(name: Name, node: Node) -> None:
@@ -83,31 +91,33 @@ class Simulation:
         with Cluster(
             nodes,
             topology=topology,
+            light=light,
+            trusting=rng.randint(0, light if isinstance(light, int) else len(set(light))),
             seed=seed,
             storage=storage,
             delay=(0.001, slowest if "delay" in self.faults else 0.001),
             backends=dict.fromkeys(backend for w in workloads for backend in w.backends),
-            cache_bytes=rng.choice((0, 4096, DEFAULT_CACHE_BYTES)),
+            cache_bytes=cache_bytes,
             on_start=on_start,
         ) as cluster:
             runner = Runner(cluster, workloads)
             digest = failure = None
             try:
                 runner.run(self.steps, self.faults, None if only is None else set(only))
-                digest = cluster[cluster.names[0]].digest()
+                digest = cluster[cluster.full[0]].digest()
             except Exception as error:
                 # An invariant that broke earlier is the cause, and this error only its effect.
                 cause = cluster._world.failure or error
                 failure = _failure(cause, cluster.now, self._reproduce(seed, only))
-            trace, ledger = cluster._world.trace, cluster._world.ledger
-            counts = {
-                **trace.counts,
-                "events": len(ledger.entries),
-                "destroyed": len(ledger.entries) - ledger.surviving,
-            }
+        trace, ledger = cluster._world.trace, cluster._world.ledger
+        counts = {
+            **trace.counts,
+            "events": len(ledger.entries),
+            "destroyed": len(ledger.entries) - ledger.surviving,
+        }
         shape = topology if isinstance(topology, str) else "graph"
         facts = (seed, len(cluster.names), shape, storage, cluster.now, counts, digest, failure)
-        return Run(*facts, tuple(runner.steps), trace)
+        return Run(*facts, tuple(runner.steps), trace, light=len(cluster.light))
 
     def shrink(self, run: Run, *, attempts: int = 400) -> Run:
         """The same failure in as few of the run's steps as `attempts` further runs can find."""
@@ -140,13 +150,16 @@ class Simulation:
 
     def _reproduce(self, seed: int, only: Collection[int] | None) -> str:
         names = [_import_name(kind) for kind in self.workloads]
-        if not isinstance(self.topology, str | Path) or not names or not all(names):
+        has_options = isinstance(self.topology, str | Path) and isinstance(self.light, int | str)
+        if not has_options or not names or not all(names):
             return f"simulation.run({seed}{'' if only is None else f', only={sorted(only)}'})"
         words = ["anabranch", "sim", "--seed", str(seed)]
         if tuple(self._bounds) != DEFAULT_NODES:
             words += ["--nodes", "-".join(map(str, dict.fromkeys(self._bounds)))]
         if self.topology != "any":
             words += ["--topology", str(self.topology)]
+        if self.light != "any":
+            words += ["--light", str(self.light)]
         if self.storage != "any":
             words += ["--storage", self.storage]
         if self.steps != DEFAULT_STEPS:

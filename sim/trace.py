@@ -26,7 +26,7 @@ class Span:
 
 
 class Level(NamedTuple):
-    """How many events a node held after a change, out of all that any node held."""
+    """How many events a node held after a change, out of all that any full node held."""
 
     time: float
     node: Name
@@ -38,6 +38,7 @@ class Level(NamedTuple):
 class Trace:
     names: tuple[Name, ...]
     links: tuple[tuple[Name, Name], ...]
+    light: tuple[Name, ...] = ()
     healed: float | None = None
     """When every fault was last ended."""
     marks: list[Mark] = field(default_factory=list)

@@ -21,6 +21,8 @@ class Workload:
     """Its share of the steps, against the other workloads. It gets none if it has no `step`."""
     backends: ClassVar[Sequence[type[PropertyBackend]]] = ()
     """Every node is opened with these."""
+    allows_light_nodes: ClassVar[bool] = False
+    """Whether a seed may make some nodes light by itself. It does if every workload allows it."""
 
     def on_start(self, name: Name, node: Node) -> None:
         """Called whenever a node starts or restarts."""
@@ -39,4 +41,4 @@ class Workload:
         """Assert what must always hold. Called after every step, while nodes may be down."""
 
     def check_settled(self, cluster: Cluster) -> None:
-        """Assert what must hold at the end, when every fault is over and all nodes agree."""
+        """Assert what must hold at the end, when every fault is over and the full nodes agree."""

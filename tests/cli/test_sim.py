@@ -31,12 +31,18 @@ def sim(*arguments):
 def test_json_is_the_same_in_any_process():
     def output(hash_seed, *more):
         environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
-        return run_cli("sim", "--seed", 40, "--runs", 4, "--json", *more, env=environment).stdout
+        return run_cli("sim", "--seed", 43, "--runs", 4, "--json", *more, env=environment).stdout
 
     first = output("1")
     assert first == output("2", "--jobs", 2)
     runs = [json.loads(line) for line in first.splitlines()]
-    assert [(run["seed"], run["ok"]) for run in runs] == [(seed, True) for seed in range(40, 44)]
+    assert [(run["seed"], run["ok"]) for run in runs] == [(seed, True) for seed in range(43, 47)]
+    assert {bool(run["light"]) for run in runs} == {False, True}
+
+
+def test_the_number_of_light_nodes_can_be_chosen():
+    result = sim("--nodes", 4, "--light", 3, "--steps", 10, "--json")
+    assert (result.exit_code, json.loads(result.output)["light"]) == (0, 3)
 
 
 def test_the_summary_and_the_report(tmp_path):
@@ -66,6 +72,8 @@ def test_a_users_workload_and_graph_fail_with_a_command_that_fails_alike(tmp_pat
     [
         (["--nodes", "many"], "a range such as 3-8"),
         (["--nodes", "0"], "a number from 1"),
+        (["--light", "some"], "a number such as 2"),
+        (["--nodes", "2-8", "--light", "2"], "one must be full"),
         (["--topology", "torus"], "none of line"),
         (["--faults", "crash,flood"], "unknown fault 'flood'"),
         (["--only", "x"], "numbers of steps"),
