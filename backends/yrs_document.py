@@ -8,12 +8,13 @@ It uses pycrdt's compiled classes directly. The Python wrappers around them cost
 edit does, and keep subscriptions in reference cycles, which any thread may come to collect.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from ..proto.errors import ValidationError
 from .text_edits import Edit
 from .yrs_ledger import Ledger
+from .yrs_typing import Typing
 from .yrs_update import EMPTY_UPDATE, ROOT, parse, seed
 
 Operation: TypeAlias = tuple[str, bytes]
@@ -28,7 +29,7 @@ T = TypeVar("T")
 class Document:
     """One text field with its history, which writes under the id `client`."""
 
-    __slots__ = ("_cursor", "_doc", "_ledger", "_root", "client", "text")
+    __slots__ = ("_cursor", "_doc", "_ledger", "_root", "_typing", "client", "text")
 
     def __init__(self, client: int, base: Base | None) -> None:
         from pycrdt._pycrdt import Doc
@@ -37,6 +38,7 @@ class Document:
         self.text: str | None = None
         """The content, if it is known without asking Yrs."""
         self._cursor = (0, 0)
+        self._typing: Typing | None = None
         self._ledger = Ledger(base[1] if base else b"")
         self._doc = Doc(client, False, "")
         self._root = self._transact(self._doc.get_or_insert_text, ROOT)
@@ -62,13 +64,20 @@ class Document:
         if parsed[2] and client is not None and parsed[0] != client:
             raise ValidationError("the text update inserts under another writer's client id")
         self._ledger.admit(parsed)
-        self.text = None
+        self.text = self._typing = None
         self._transact(self._doc.apply_update, update)
 
-    def edit(self, edits: Iterable[Edit]) -> bytes:
+    def edit(self, edits: Sequence[Edit]) -> bytes:
         """Make edits that are within bounds, and return them as one update."""
-        updates: list[bytes] = []
         text = self.read()
+        if self._typing and len(edits) == 1 and (typed := self._typing.take(edits[0])):
+            position, count, insertion = edits[0]
+            self._ledger.admit(typed[1])
+            self._transact(self._doc.apply_update, typed[0])
+            self.text = f"{text[:position]}{insertion}{text[position + count :]}"
+            return typed[0]
+        updates: list[bytes] = []
+        self._typing = None
         # `get_update` would repeat every deletion ever made; an observer sees only the new ones.
         subscription = self._doc.observe(lambda event: updates.append(event.update))
         try:
@@ -78,7 +87,10 @@ class Document:
             del subscription  # A traceback could carry it to another thread.
         if not updates:
             return EMPTY_UPDATE
-        self._ledger.admit(parse(updates[0]))
+        parsed = parse(updates[0])
+        self._ledger.admit(parsed)
+        if edits[-1][2]:
+            self._typing = Typing(edits[-1], parsed)
         return updates[0]
 
     def _splice(self, transaction: Any, text: str, edits: Iterable[Edit]) -> str:

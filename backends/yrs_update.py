@@ -50,11 +50,24 @@ def writer_client(writer: bytes) -> int:
 
 def seed(initial: str) -> tuple[bytes, bytes]:
     """The hash of an initial text, and the update that inserts it, the same on every node."""
-    data = initial.encode()
-    digest = blake3(data).digest()
+    digest = blake3(initial.encode()).digest()
     client = _SEED_BIT + int.from_bytes(digest[:8]) % _SEED_BIT
-    head = b"\x01\x01" + _spell(client) + bytes((0, _STRING)) + _PARENT
-    return digest, b"".join((head, _spell(len(data)), data, b"\0"))
+    return digest, spell_insertion(client, 0, (None, None, 0, initial))
+
+
+def spell_insertion(client: int, clock: int, block: Block) -> bytes:
+    """The update that inserts one block of text."""
+    origin, right, _, text = block
+    data = text.encode()
+    info = _STRING | (_HAS_ORIGIN if origin else 0) | (_HAS_RIGHT if right else 0)
+    place = (_spell_id(origin) + _spell_id(right)) or _PARENT
+    head = b"\x01\x01%b%c" % (_spell_id((client, clock)), info)
+    return b"".join((head, place, _spell(len(data)), data, b"\0"))
+
+
+def spell_deletion(client: int, start: int, end: int) -> bytes:
+    """The update that deletes one range."""
+    return b"\0\x01%b\x01%b%b" % (_spell(client), _spell(start), _spell(end - start))
 
 
 def parse(data: bytes) -> Update:
@@ -190,6 +203,11 @@ def _pair(data: bytes, at: int) -> tuple[Id, int]:
     return (client, number), end
 
 
+def _spell_id(unit: Id | None) -> bytes:
+    return _spell(unit[0]) + _spell(unit[1]) if unit else b""
+
+
+@lru_cache(maxsize=256)
 def _spell(number: int) -> bytes:
     spelling = bytearray()
     while number >= 0x80:

@@ -16,7 +16,7 @@ from ..lineage.ready import ReadySet
 from ..proto.errors import BackendError, ConflictError
 from ..proto.event import Event
 from ..proto.ids import Clock, EventId, Key, describe
-from ..proto.values import same_value
+from ..proto.values import Value, same_value
 from .admission import Admission, Group, Orphan, Refusal
 from .observers import LOCAL, Batch, Observers
 from .source import StoredEvents
@@ -174,7 +174,7 @@ class Replica:
 
         old = self.states.of(self.storage, record)
         new = advance(old, ready_sets, self.registry)
-        changed = new.life % 2 != old.life % 2 or not same_value(old.fields, new.fields)
+        changed = new.life % 2 != old.life % 2 or _differ(old.fields, new.fields, event)
         after = Record(
             record.key,
             record.root,
@@ -247,3 +247,12 @@ class Replica:
     def close(self) -> None:
         self.observers.close()
         self.storage.close()
+
+
+def _differ(old: Mapping[str, Value], new: Mapping[str, Value], hint: Event) -> bool:
+    """Whether any field differs. One that `hint` writes usually does, which spares the rest."""
+    for operations in hint.operations.values():
+        for field in operations:
+            if not same_value(old.get(field), new.get(field)):
+                return True
+    return not same_value(old, new)
