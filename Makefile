@@ -23,8 +23,8 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 long: $(VENV)/.dev
-	$(BIN)/anabranch sim --runs 2000
-	$(BIN)/anabranch sim --nodes 100
+	$(BIN)/anabranch sim --runs 2000 --jobs 2
+	$(BIN)/anabranch sim --nodes 100 --steps 400
 	ANABRANCH_LONG=1 $(BIN)/pytest -q --timeout 3600 tests/hardening
 
 bench: $(VENV)/.bench
