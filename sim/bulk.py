@@ -45,9 +45,10 @@ class BulkWorkload(Workload):
     def step(self, cluster: Cluster, name: Name, rng: Random) -> str:
         kind = rng.choice(("large", "wide", "deep", *["long"] * bool(self._light)))
         if kind == "long":
+            writer = next((other for other in cluster.full if other in cluster.running), name)
             for _ in range(LONG_GAP + 4):
-                self._write(cluster, name, ["deep"])
-            return f"writes one entity {LONG_GAP + 4} times"
+                self._write(cluster, writer, ["deep"])
+            return f"node {writer} writes one entity {LONG_GAP + 4} times"
         if kind == "large":
             for number in range(5):
                 self._write(cluster, name, [f"large{number}"], rng.randbytes(MAX_FRAME_PAYLOAD))
