@@ -11,7 +11,6 @@ from anabranch.node.entity import Entity
 from anabranch.node.inbox import Applied
 from anabranch.node.models.model import Model, RefTo
 from anabranch.node.node import Node
-from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
 from anabranch.node.transaction import Transaction
 from anabranch.proto.errors import (
     AccessError,
@@ -52,6 +51,7 @@ if TYPE_CHECKING:
     from anabranch.node.query.pages import Page
     from anabranch.node.query.snapshot import Snapshot
     from anabranch.node.sync.link import Link
+    from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
     from anabranch.node.sync.refusals import Refusal
     from anabranch.node.sync.server import Server
     from anabranch.node.sync.status import LinkStatus
@@ -72,6 +72,11 @@ else:
         "Page": "node.query.pages",
         "Snapshot": "node.query.snapshot",
         "Link": "node.sync.link",
+        "Peer": "node.sync.policy",
+        "Policy": "node.sync.policy",
+        "ReadOnly": "node.sync.policy",
+        "SharedSecret": "node.sync.policy",
+        "TrustedSigners": "node.sync.policy",
         "Refusal": "node.sync.refusals",
         "Server": "node.sync.server",
         "LinkStatus": "node.sync.status",

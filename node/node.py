@@ -4,13 +4,14 @@ import os
 import random
 import time
 from collections.abc import Callable, Iterable, Mapping
-from typing import Self, TypeVar
+from typing import TypeVar
 
 from ..backends import PropertyBackend
 from ..proto.errors import ConflictError, ValidationError
 from ..proto.event import Event
 from ..proto.fingerprint import total
 from .check import CheckReport, check
+from .closing import Closing
 from .core import Core
 from .derived.face import Deriving
 from .history.face import Remembering
@@ -31,7 +32,7 @@ from .writer import Writer
 T = TypeVar("T")
 
 
-class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring):
+class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing):
     """A local database that works offline and converges with its peers. It is thread-safe."""
 
     def __init__(
@@ -126,9 +127,3 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring):
     def close(self) -> None:
         """End everything that the node started, and close its database. It may be called again."""
         self._core.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -66,3 +66,6 @@ MAX_ASKED_IDS: Final = 16_384
 
 MAX_REFUSED_IDS: Final = 500_000
 """Refused transactions and their events, together, that a link keeps the names of."""
+
+DEFAULT_HEARTBEAT: Final = 5.0
+"""Seconds of silence before a link pings. It gives up after three times as long."""

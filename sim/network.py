@@ -11,10 +11,10 @@ from collections.abc import Iterable, Mapping
 from random import Random
 from typing import Final
 
-from ..node.sync.pulse import DEFAULT_HEARTBEAT
 from ..node.sync.session import Session
 from ..proto.errors import SyncTimeoutError
 from ..proto.frames import to_frames
+from ..proto.limits import DEFAULT_HEARTBEAT
 from ..proto.messages import Ping, Pong, encode_message
 from .disk import InjectedError
 from .light_audit import LightAudit

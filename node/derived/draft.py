@@ -13,6 +13,7 @@ from ..edit import Edit
 from ..entity import Entity
 from ..models.model import M, Model, collection_of
 from ..query.pages import cursor_of
+from ..query.reads import Reads
 from ..query.selector import Row, Selector
 from ..storage.storage import Record
 from ..transaction import Transaction
@@ -20,7 +21,6 @@ from .draft_edit import DraftEdit
 from .journal import Journal
 from .memo import Call, Layer, Memo
 from .moment import Moment
-from .reads import Reads
 from .saving import save
 
 if TYPE_CHECKING:

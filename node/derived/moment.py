@@ -5,8 +5,6 @@ from typing import TypeAlias
 
 from ...proto.ids import Key
 from ...proto.values import Value, same_value
-from ..entity import Entity
-from ..query.pages import Page, _end, entity_in
 from ..query.selection import loader, select
 from ..query.selector import Row, Selector
 from ..states import States
@@ -25,13 +23,6 @@ def mark_of(record: Record) -> Mark:
     if not record.exists:
         return None
     return [record.revision, record.fields] if record.row is _OVERLAID else record.revision
-
-
-def page_of(selector: Selector, rows: Sequence[Row]) -> Page[Entity]:
-    if not rows:
-        return Page()
-    last = rows[-1].record
-    return Page([entity_in(r.record) for r in rows], _end(selector, last.key[1], last.fields or {}))
 
 
 class Moment:

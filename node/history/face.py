@@ -6,15 +6,14 @@ from ...proto.event import Event
 from ...proto.ids import EventId, check_key
 from ..core import Core
 from ..entity import Entity
-from ..integrity.joining import run_in
 from ..storage.storage import Record
 from ..transaction import Transaction
-from .conflicts import Conflict, find_conflicts
-from .past import Past, Version
-from .revert import revert
 
 if TYPE_CHECKING:
     import networkx
+
+    from .conflicts import Conflict
+    from .past import Past, Version
 
 
 class Remembering:
@@ -27,7 +26,7 @@ class Remembering:
         """
         return self._past(collection, id).events()
 
-    def get_at(self, collection: str, id: str, version: Version) -> Entity | None:
+    def get_at(self, collection: str, id: str, version: "Version") -> Entity | None:
         """The entity as of `version`, or `None` if it did not exist then. Its revision is 0.
 
         A version is a clock, an event, an event's id (bytes or abbreviated hex), or an `Entity`.
@@ -37,20 +36,25 @@ class Remembering:
         record = Record(past.record.key, past.record.root, head)
         return Entity(record, state.fields) if state.life % 2 else None
 
-    def conflicts(self, collection: str, id: str, field: str | None = None) -> list[Conflict]:
+    def conflicts(self, collection: str, id: str, field: str | None = None) -> "list[Conflict]":
         """The writes, to `field` or to any, that lost to a concurrent write or deletion.
 
         Writing a field again settles its conflicts.
         """
+        from .conflicts import find_conflicts
+
         return find_conflicts(self._past(collection, id), field)
 
     def revert(
-        self, collection: str, id: str, version: Version, *, tx: Transaction | None = None
+        self, collection: str, id: str, version: "Version", *, tx: Transaction | None = None
     ) -> None:
         """Make the entity read as it did at `version`, with one new event. History is kept.
 
         It is part of `tx`, or else a transaction of its own.
         """
+        from ..integrity.joining import run_in
+        from .revert import revert
+
         past = self._past(collection, id)
         _, target = past.state_at(past.resolve(version))
         run_in(self._core, tx, lambda tx: revert(tx, (collection, id), target))
@@ -65,7 +69,9 @@ class Remembering:
         graph.add_edges_from((p, e.id) for e in events for p in e.parents if p in graph)
         return graph
 
-    def _past(self, collection: str, id: str) -> Past:
+    def _past(self, collection: str, id: str) -> "Past":
+        from .past import Past
+
         check_key(collection, id)
         self._core.check_open()
         return Past(self._core.replica, (collection, id))

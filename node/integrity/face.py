@@ -1,14 +1,16 @@
 """The methods of `Node` that declare rules and trees."""
 
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from ...proto.errors import ValidationError
 from ...proto.ids import check_name
 from ..core import Core
-from .links import LinkField
-from .rulebook import Rulebook
-from .tree import Tree
-from .validators import Validator
+
+if TYPE_CHECKING:
+    from .links import LinkField
+    from .rulebook import Rulebook
+    from .tree import Tree
+    from .validators import Validator
 
 
 class Guarding:
@@ -29,20 +31,18 @@ class Guarding:
         `to` is the collection that it must be in. Deleting an entity while the field refers to it
         is refused, unless `on_delete` allows that. The last declaration of a field counts.
         """
-        check_name(field, "a field name")
+        link = _link(collection, field)
         if to is not None:
             check_name(to, "a collection")
         if on_delete not in ("refuse", "allow"):
             raise ValidationError(f'on_delete must be "refuse" or "allow", not {on_delete!r}')
-        link = LinkField(collection, field)
         self._rulebook(collection).add_reference(link, to, protects=on_delete == "refuse")
 
     def require_acyclic(self, collection: str, field: str) -> None:
         """Following the `Ref`s in `field` must never lead back to where it began."""
-        check_name(field, "a field name")
-        self._rulebook(collection).add_acyclic(LinkField(collection, field))
+        self._rulebook(collection).add_acyclic(_link(collection, field))
 
-    def require_valid(self, collection: str, validator: Validator) -> None:
+    def require_valid(self, collection: str, validator: "Validator") -> None:
         """Call `validator` with each entity that a commit creates or edits in `collection`.
 
         If it raises, or returns something false other than `None`, the commit is refused.
@@ -51,12 +51,16 @@ class Guarding:
             raise ValidationError(f"a validator must be callable, not {type(validator).__name__}")
         self._rulebook(collection).add_validator(collection, validator)
 
-    def tree(self, collection: str, field: str = "place") -> Tree:
+    def tree(self, collection: str, field: str = "place") -> "Tree":
         """The collection as an ordered tree. Each entity's parent and position are in `field`."""
+        from .tree import Tree
+
         check_name(field, "a field name")
         return Tree(self._core, self._rulebook(collection).outline(collection, field))
 
-    def _rulebook(self, collection: str) -> Rulebook:
+    def _rulebook(self, collection: str) -> "Rulebook":
+        from .rulebook import Rulebook
+
         check_name(collection, "a collection")
         core = self._core
         with core._lock:
@@ -64,3 +68,10 @@ class Guarding:
             if not isinstance(core.rule, Rulebook):
                 core.rule = Rulebook(core.replica)
             return core.rule
+
+
+def _link(collection: str, field: str) -> "LinkField":
+    from .links import LinkField
+
+    check_name(field, "a field name")
+    return LinkField(collection, field)

@@ -5,12 +5,11 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from ...proto.errors import ValidationError
-from ..awaiting import in_thread
 from ..core import Core
-from .disk import FilePath
 
 if TYPE_CHECKING:
     from ..node import Node
+    from .disk import FilePath
     from .mirror import Mirror
     from .reports import Imported
 
@@ -20,7 +19,7 @@ class Mirroring:
 
     def mirror(
         self,
-        path: FilePath,
+        path: "FilePath",
         *,
         debounce: float = 5.0,
         max_delay: float | None = None,
@@ -38,14 +37,16 @@ class Mirroring:
             raise ValidationError("a light node has no whole history to mirror")
         return Mirror(self._core, path, debounce, max_delay, poll)
 
-    async def mirror_async(self, path: FilePath, **options: Any) -> "Mirror":
+    async def mirror_async(self, path: "FilePath", **options: Any) -> "Mirror":
         """`mirror` for trio and asyncio."""
+        from ..awaiting import in_thread
+
         return await in_thread(partial(self.mirror, path, **options))
 
     def import_records(
         self,
         collection: str,
-        source: FilePath | IO[bytes] | IO[str],
+        source: "FilePath | IO[bytes] | IO[str]",
         *,
         id_field: str | None = None,
         encoding: str | None = None,
@@ -66,7 +67,7 @@ class Mirroring:
     def export_records(
         self,
         collection: str,
-        target: FilePath | IO[bytes] | IO[str],
+        target: "FilePath | IO[bytes] | IO[str]",
         *,
         ids: bool = True,
         array: bool = False,
@@ -80,7 +81,7 @@ class Mirroring:
         self._core.check_open()
         return export_records(self._core.replica, collection, target, ids, array)
 
-    def backup(self, path: FilePath) -> None:
+    def backup(self, path: "FilePath") -> None:
         """Copy the database, as of one moment, into a new SQLite file. Writers carry on."""
         from .backup import backup
 

@@ -6,10 +6,11 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import Final, Self, TypeVar
+from typing import Final, TypeVar
 
 from ...proto.errors import ClosedError, ValidationError
 from ..awaiting import in_thread
+from ..closing import AsyncClosing
 from ..core import Core
 from ..observers import Batch
 from .disk import FilePath, resolve
@@ -23,7 +24,7 @@ _REHASH_SECONDS: Final = 60.0
 log = logging.getLogger("anabranch.mirror")
 
 
-class Mirror:
+class Mirror(AsyncClosing):
     """A file of events that follows the node, and that the node follows. Made by `Node.mirror`."""
 
     def __init__(
@@ -134,18 +135,6 @@ class Mirror:
     async def aclose(self) -> None:
         """`close` for trio and asyncio."""
         await in_thread(self.close)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.aclose()
 
     def __repr__(self) -> str:
         return f"<Mirror {self.path!r}>"

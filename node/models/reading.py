@@ -7,7 +7,7 @@ from ..core import Core
 from ..entity import Entity
 from ..query.live import Live
 from ..query.pages import Page, entity_in
-from ..query.snapshot import selector_of
+from ..query.reads import selector_of
 from .conversions import plain_parameter
 from .model import M, Model, prepared
 

@@ -75,8 +75,8 @@ class Reading:
             return fetch(self, collection, query, params, after)
         from ..light.asking import following
         from .pages import cursor_of, fetch_page
+        from .reads import selector_of
         from .selection import loader
-        from .snapshot import selector_of
 
         selector = selector_of(collection, query, params)
         replica = self._core.replica
@@ -102,7 +102,7 @@ class Reading:
             return live(self._core, collection, query, params)
         from .live import Live
         from .pages import entity_in
-        from .snapshot import selector_of
+        from .reads import selector_of
 
         return Live(self._core, selector_of(collection, query, params), entity_in)
 
@@ -196,8 +196,8 @@ class Reading:
     ) -> tuple[str, ...] | None:
         """The paths of the index that `fetch` would use, or `None` if it would go by id."""
         from .declarations import spell_index
+        from .reads import selector_of
         from .selection import choose_index
-        from .snapshot import selector_of
 
         if not isinstance(collection, str):
             from ..models.reading import plain_parameters

@@ -9,6 +9,7 @@ from typing import Any, Final, Generic, Self, TypeVar
 from weakref import WeakKeyDictionary, WeakSet, ref
 
 from ...proto.errors import ClosedError, ValidationError
+from ..closing import AsyncClosing
 from ..core import Core
 from ..light.asking import follow
 from ..storage.storage import Record
@@ -71,7 +72,7 @@ def following(core: Core) -> Following:
         return shared
 
 
-class Live(Generic[T]):
+class Live(AsyncClosing, Generic[T]):
     """Made by `Node.live`. It is kept up until it or its node is closed."""
 
     def __init__(self, core: Core, selector: Selector, present: Callable[[Record], T]) -> None:
@@ -174,18 +175,6 @@ class Live(Generic[T]):
             from ..awaiting import in_thread
 
             await in_thread(self.close)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.aclose()
 
     def _stop(self) -> None:
         self._unsubscribe()

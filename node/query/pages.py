@@ -4,7 +4,7 @@ A cursor holds a place in the order, not an entity, so it stays right whatever c
 """
 
 import base64
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Final, TypeVar
 
 from ...proto.errors import QueryError, VersionError
@@ -15,7 +15,7 @@ from ...proto.values import Value, count_items
 from ..entity import Entity
 from ..storage.storage import Loader, Reader, Record
 from .selection import select
-from .selector import Selector
+from .selector import Row, Selector
 
 T = TypeVar("T")
 
@@ -49,7 +49,10 @@ def fetch_page(
     reader: Reader, load: Loader, selector: Selector, after: Entity | str | None
 ) -> Page[Entity]:
     position = None if after is None else position_of(selector, after)
-    rows = select(reader, load, selector, selector.query.limit, position)
+    return page_of(selector, select(reader, load, selector, selector.query.limit, position))
+
+
+def page_of(selector: Selector, rows: Sequence[Row]) -> Page[Entity]:
     if not rows:
         return Page()
     last = rows[-1].record

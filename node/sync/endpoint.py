@@ -1,12 +1,13 @@
 """What links and servers share: a task that ends with them, and pumps to wake."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Final, Self
 
 from ...proto.errors import ValidationError
 from ..awaiting import result_of
+from ..closing import AsyncClosing
 from ..replica import Replica
 from .policy import Policy
 from .status import LinkStatus
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 _POLICY_POLL_SECONDS: Final = 0.1
 
 
-class Endpoint(ABC):
+class Endpoint(AsyncClosing):
     def __init__(self, replica: Replica, policy: Policy | None, heartbeat: float) -> None:
         if not isinstance(heartbeat, int | float) or not heartbeat > 0:
             raise ValidationError("the heartbeat must be a positive number of seconds")
@@ -86,15 +87,3 @@ class Endpoint(ABC):
         """`close` for trio and asyncio."""
         self._task.cancel()
         await result_of(self._task.done)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    async def __aenter__(self) -> Self:
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.aclose()

@@ -5,10 +5,8 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...proto.errors import ValidationError
-from ...proto.limits import MAX_CONNECTIONS
+from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
 from ..core import Core
-from .policy import Policy, SharedSecret
-from .pulse import DEFAULT_HEARTBEAT
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -18,6 +16,7 @@ if TYPE_CHECKING:
 
     from .endpoint import Endpoint
     from .link import Link
+    from .policy import Policy
     from .server import Server
 
 E = TypeVar("E", bound="Endpoint")
@@ -40,7 +39,7 @@ class Syncing:
         port: int = 0,
         *,
         token: str | None = None,
-        policy: Policy | None = None,
+        policy: "Policy | None" = None,
         ssl: "SSLContext | None" = None,
         signing_key: "Ed25519PrivateKey | None" = None,
         insecure: bool = False,
@@ -73,7 +72,7 @@ class Syncing:
         url: str,
         *,
         token: str | None = None,
-        policy: Policy | None = None,
+        policy: "Policy | None" = None,
         ssl: "SSLContext | None" = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
     ) -> "Link":
@@ -106,6 +105,7 @@ class Syncing:
     def _server(
         self, host: str, port: int, *, token: str | None = None, **options: Any
     ) -> "Server":
+        from .policy import SharedSecret
         from .server import Server
 
         self._core.check_open()

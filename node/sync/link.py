@@ -22,7 +22,7 @@ from ...proto.errors import (
     VersionError,
 )
 from ...proto.event import Event
-from ...proto.limits import MAX_REFUSED_IDS
+from ...proto.limits import DEFAULT_HEARTBEAT, MAX_REFUSED_IDS
 from ...proto.packing import pack
 from ..awaiting import in_thread, result_of
 from ..core import Core
@@ -32,7 +32,6 @@ from ..transaction import Transaction
 from ..watermark import SavedMark
 from .endpoint import Endpoint
 from .policy import Policy
-from .pulse import DEFAULT_HEARTBEAT
 from .refusals import printable
 from .session import Session
 from .status import LinkState, LinkStatus

@@ -5,7 +5,6 @@ from typing import Final
 
 from ...proto.messages import Message, Ping, Pong
 
-DEFAULT_HEARTBEAT: Final = 5.0
 _REASSURE_SECONDS: Final = 1.0
 
 

@@ -8,11 +8,10 @@ from time import monotonic
 from typing import TYPE_CHECKING, Any, Final
 
 from ...proto.errors import AnabranchError, SyncError, ValidationError
-from ...proto.limits import MAX_CONNECTIONS
+from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
 from ..replica import Replica
 from .endpoint import Endpoint
 from .policy import Policy, overrides
-from .pulse import DEFAULT_HEARTBEAT
 from .session import Session
 from .status import LinkStatus
 

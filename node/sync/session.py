@@ -32,12 +32,12 @@ from ...proto.errors import (
     VersionError,
 )
 from ...proto.frames import Reassembler, to_frames
-from ...proto.limits import MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
+from ...proto.limits import DEFAULT_HEARTBEAT, MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
 from ..replica import Replica
 from .barrier import Barrier
 from .exchange import Context, Exchange, Handlers, Traffic
 from .policy import Peer, Policy, overrides
-from .pulse import DEFAULT_HEARTBEAT, Pulse
+from .pulse import Pulse
 from .refusals import RefusalLog, printable
 from .view import View
 

@@ -9,7 +9,7 @@ import msgpack
 import pytest
 
 from anabranch import AnabranchError, Node, ReadOnly
-from anabranch.node.query.snapshot import selector_of
+from anabranch.node.query.reads import selector_of
 from anabranch.node.sync.session import Session
 from anabranch.proto import messages as wire
 from anabranch.proto.event import decode_event, root_id

@@ -4,14 +4,18 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, overload
 
-from ...proto.ids import Key, check_key
+from ...proto.ids import Key, check_key, check_name
 from ..entity import Entity
 from ..models.model import M, Model, prepared
-from ..query.pages import Page, entity_in, position_of
-from ..query.selector import Row, Selector
-from ..query.snapshot import selector_of
 from ..storage.storage import Record
-from .moment import page_of
+from .pages import Page, entity_in, page_of, position_of
+from .parser import parse
+from .selector import Row, Selector
+
+
+def selector_of(collection: str, query: str | None, params: tuple[object, ...]) -> Selector:
+    check_name(collection, "a collection")
+    return Selector(collection, parse(query, params))
 
 
 class Reads(ABC):
@@ -31,7 +35,7 @@ class Reads(ABC):
     def get(self, collection: type[M], id: str) -> M | None: ...
     def get(self, collection: str | type[M], id: str) -> Entity | M | None:
         """Like `Node.get`."""
-        if isinstance(collection, type):
+        if not isinstance(collection, str):
             entity = self.get(prepared(collection), id)
             return None if entity is None else collection._over(entity)
         check_key(collection, id)
@@ -62,7 +66,7 @@ class Reads(ABC):
         after: Any = None,
     ) -> Page[Any]:
         """Like `Node.fetch`."""
-        if isinstance(collection, type):
+        if not isinstance(collection, str):
             from ..models.reading import fetch
 
             return fetch(self, collection, query, params, after)
