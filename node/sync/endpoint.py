@@ -32,7 +32,9 @@ class Endpoint(AsyncClosing):
 
     def _start(self, host: "Host", on_end: Callable[[Self], None]) -> None:
         self._host = host
-        stop_observing = self._replica.observers.add(lambda _: host.soon(self._wake))
+        stop_observing = self._replica.observers.add(
+            lambda _: self._wake() if host.is_current else host.soon(self._wake)
+        )
 
         def release() -> None:
             stop_observing()

@@ -94,9 +94,7 @@ class Pump:
             if self._poll_due and not self._outgoing:
                 await self._step(None)
             if self._outgoing:
-                async with self._sending:
-                    for frame in self._outgoing:
-                        await socket.send(frame)
+                await self._send(socket, self._outgoing)
                 self._outgoing = []
             elif self.session.phase is Phase.CLOSED:
                 if not self._poll_due:
@@ -104,14 +102,21 @@ class Pump:
             elif not self._poll_due:
                 await self._wakeup.wait()
 
+    async def _send(self, socket: Connection, frames: list[bytes]) -> None:
+        await _acquire(self._sending)
+        try:
+            for frame in frames:
+                await socket.send(frame)
+        finally:
+            self._sending.release()
+
     async def _keep_time(self, socket: Connection) -> None:
         while self.session.phase is not Phase.CLOSED:
             await trio.sleep(min(max(self.session.deadline - monotonic(), 0), self._heartbeat))
             while not await self._tick():
                 # The session is busy with a large batch, and the peer must not take that for death.
                 if self.session.phase is Phase.OPEN and not self._outgoing:
-                    async with self._sending:
-                        await socket.send(_PONG)
+                    await self._send(socket, [_PONG])
             self.wake()
         await trio.sleep(_GOODBYE_SECONDS)
 
@@ -133,10 +138,7 @@ class Pump:
                 frames.extend(self.session.poll(monotonic()))
             self._publish()
 
-        try:
-            self._lock.acquire_nowait()
-        except trio.WouldBlock:
-            await self._lock.acquire()
+        await _acquire(self._lock)
         try:
             has_room = not self._outgoing
             self._poll_due = not has_room
@@ -172,3 +174,11 @@ class Pump:
             traffic.bytes_received,
             session.refusals.kept,
         )
+
+
+async def _acquire(lock: trio.Lock) -> None:
+    """Take a free lock without a trip through the scheduler, which a commit would wait for."""
+    try:
+        lock.acquire_nowait()
+    except trio.WouldBlock:
+        await lock.acquire()
