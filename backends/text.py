@@ -5,7 +5,7 @@ document. Live documents are a cache. One moves from a state to its successor, a
 finds none in the pool builds its own, so no failure or race can change what a state holds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Self, TypeAlias
 
@@ -47,7 +47,7 @@ class _History:
     Successors share the tail's cells, and nothing points from an old history to a newer one.
     """
 
-    __slots__ = ("base", "base_weight", "key", "tail", "tail_weight", "weight")
+    __slots__ = ("__weakref__", "base", "base_weight", "key", "tail", "tail_weight", "weight")
 
     def __init__(self, base: Base | None = None, tail: _Tail = None, tail_weight: int = 0) -> None:
         self.base = base
@@ -56,10 +56,7 @@ class _History:
         self.base_weight = len(base[0]) + len(base[1]) if base else 0
         self.weight = 16 * KIB + 8 * self.base_weight + 4 * tail_weight
         """A rough figure for the memory of the live document, in bytes."""
-        self.key = object()  # Names the history in the pool without keeping it alive.
-
-    def __del__(self, forget: Callable[[object], None] = _pool.forget) -> None:
-        forget(self.key)
+        self.key = _pool.key_for(self)
 
     def extended(self, operations: Sequence[Operation]) -> "_History":
         tail, weight = self.tail, self.tail_weight

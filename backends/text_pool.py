@@ -4,7 +4,8 @@ Taking a document removes it. Whoever fails simply does not put it back.
 """
 
 import threading
-from collections import OrderedDict
+import weakref
+from collections import OrderedDict, deque
 from collections.abc import Hashable
 
 from .yrs_document import Document
@@ -18,7 +19,7 @@ class Pool:
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
         self._entries: OrderedDict[Hashable, tuple[Document, int]] = OrderedDict()
-        self._forgotten: list[Hashable] = []
+        self._forgotten: deque[Hashable] = deque(maxlen=4096)
         self._lock = threading.Lock()
         self._weight = 0
 
@@ -28,10 +29,12 @@ class Pool:
             self._weight -= weight
         return document
 
-    def forget(self, key: Hashable) -> None:
-        """Nobody will ask for `key` again. It takes no lock, so a finaliser may call it."""
-        if key in self._entries:
-            self._forgotten.append(key)
+    def key_for(self, owner: object) -> Hashable:
+        """A key that does not keep `owner` alive, and whose document goes soon after it does."""
+        # The callback is no Python code, in which a Ctrl-C would be swallowed.
+        key = weakref.ref(owner, self._forgotten.append)
+        hash(key)  # It can only be worked out while the owner lives.
+        return key
 
     def put(self, key: Hashable, document: Document, weight: int) -> None:
         with self._lock:

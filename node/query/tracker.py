@@ -42,6 +42,8 @@ class Tracker:
         self._position = 0
         self._owed: set[Key] = set()
         """What must be read again. It outlasts a call only if that call failed."""
+        self._unsound = False
+        """An update began and did not end, so the windows may be in any state."""
         self._touched: dict[Window, None] = {}
         self._stop_observing: Callable[[], None] | None = None
 
@@ -79,22 +81,21 @@ class Tracker:
                 self._stop_observing = None
 
     def repair(self) -> None:
-        """Under the lock: finish an update that a failure of storage cut short, or raise."""
-        if self._owed or self._touched:
+        """Under the lock: finish an update that a failure or a Ctrl-C cut short, or raise."""
+        if self._owed or self._touched or self._unsound:
             self._catch_up()
 
     def _observe(self, batch: Batch) -> None:
         with self.lock:
             if self._stop_observing is None:
                 return
-            try:
-                if self._follow(batch):
-                    return
-            except BaseException:
+            was_unsound, self._unsound = self._unsound, True
+            if not was_unsound and self._follow(batch):
+                self._unsound = False
+            else:
                 self._owed.update(record.key for record in batch.records)
-                raise
-            self._owed.update(record.key for record in batch.records)
-            self._catch_up()
+                self._unsound = was_unsound
+                self._catch_up()
 
     def _follow(self, batch: Batch) -> bool:
         """Apply the batch's own records, if it is all that the log has gained.
@@ -117,7 +118,19 @@ class Tracker:
         self._position = end
         return True
 
+    def _start_over(self) -> None:
+        windows = [window for each in self._dispatchers.values() for window in each.windows]
+        dispatchers = {collection: Dispatcher() for collection in self._dispatchers}
+        for window in windows:
+            window.clear()
+            dispatchers[window.selector.collection].add(window)
+            self._touched[window] = None
+        self._dispatchers = dispatchers
+
     def _catch_up(self) -> None:
+        if self._unsound:
+            self._start_over()
+        self._unsound = True
         start = self._storage.log_end()
         with self._storage.snapshot() as reader:
             # The snapshot lies somewhere between the two ends, so the stretch between them is
@@ -133,6 +146,7 @@ class Tracker:
                 window.fill(reader, self._load)
         self._position, self._owed = start, set()
         self._publish()
+        self._unsound = False
 
     def _owe_log(self, end: int) -> None:
         at = self._position

@@ -51,6 +51,13 @@ class Window:
         for id in self._ranks:
             self._note(id)
 
+    def clear(self) -> None:
+        """Forget every row, however inconsistent an interruption has left them. A `fill` is due."""
+        for row in filter(None, map(self._rows.get, self._shown)):
+            self._before.setdefault(row.record.key[1], row)
+        self._rows, self._ranks, self._holders = {}, {}, None
+        self._shown, self._spares, self._horizon = SortedKeys(), SortedKeys(), b""
+
     def put(self, record: Record) -> None:
         """Take in an entity's newest record, which has its fields. Repeating it does no harm."""
         row = self.selector.row(record) if self.selector.matches(record) else None

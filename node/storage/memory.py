@@ -2,7 +2,6 @@
 
 import threading
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
@@ -11,17 +10,16 @@ from typing import Final
 
 from ...proto.errors import ClosedError
 from ...proto.event import Event
-from ...proto.fingerprint import Fingerprint, difference, total
-from ...proto.ids import EMPTY_CLOCK, EventId, Key
+from ...proto.fingerprint import Fingerprint, total
+from ...proto.ids import EventId, Key
 from .indexes import audit
 from .memory_index import MemoryIndex
+from .memory_tables import Tables
 from .rows import (
     BUCKET_DIGITS,
-    bucket_of,
     prefix_range,
     totals_by_digit,
     until_bytes,
-    with_ordinals,
 )
 from .storage import (
     UNNUMBERED,
@@ -42,52 +40,16 @@ _FIRST_PAGE: Final = 32
 _LARGEST_PAGE: Final = 8192
 
 
-class _Tables:
-    """The data. `lock` is held only while it is read or changed, never while anyone plans."""
-
-    def __init__(self) -> None:
-        self.lock = threading.RLock()
-        self.closed = False
-        self.records: dict[Key, Record] = {}
-        self.collections: defaultdict[str, list[Key]] = defaultdict(list)
-        self.log: list[Stored | None] = []
-        self.events: dict[EventId, Stored] = {}
-        self.histories: defaultdict[Key, list[Stored]] = defaultdict(list)
-        self.buckets: defaultdict[int, dict[EventId, Head]] = defaultdict(dict)
-        self.totals: defaultdict[int, Fingerprint] = defaultdict(Fingerprint)
-        self.uncounted: set[Key] = set()
-        self.indexes: dict[str, dict[Index, MemoryIndex]] = {}
-        """By collection. It is replaced and never changed, so a snapshot can keep its own."""
-        self.by_id: dict[str, MemoryIndex] = {}
-        """Made when a collection is first walked by id."""
-
-    def build(self, index: Index) -> MemoryIndex:
-        keys = self.collections.get(index.collection, ())
-        return MemoryIndex(index, map(self.records.__getitem__, keys))
-
-    def count_heads(self) -> None:
-        """Bring buckets and totals up to date. A node that never syncs never pays for them."""
-        for key in self.uncounted:
-            record = self.records[key]
-            bucket = bucket_of(record.root)
-            old = self.buckets[bucket].pop(record.root, None)
-            change = difference(record.root, old.clock if old else EMPTY_CLOCK, record.head)
-            self.totals[bucket] = total((self.totals[bucket], change))
-            if record.head:
-                self.buckets[bucket][record.root] = Head(record.root, key, record.head)
-        self.uncounted.clear()
-
-
 class MemoryReader:
     """Reads of the tables, with `overridden` records in place of the current ones."""
 
-    def __init__(self, tables: _Tables) -> None:
+    def __init__(self, tables: Tables) -> None:
         self._open_tables = tables
         self.overridden: dict[Key, Record] = {}
         self._indexes = tables.indexes
 
     @property
-    def _tables(self) -> _Tables:
+    def _tables(self) -> Tables:
         if self._open_tables.closed:
             raise ClosedError("the node is closed")
         return self._open_tables
@@ -203,7 +165,7 @@ class MemoryStorage(MemoryReader):
     shared = False
 
     def __init__(self) -> None:
-        super().__init__(_Tables())
+        super().__init__(Tables())
         self._turn = threading.RLock()
         self._snapshots: list[MemoryReader] = []
         self._watermarks: dict[str, Watermark] = {}
@@ -219,26 +181,18 @@ class MemoryStorage(MemoryReader):
             for write in writes:
                 if not self._is_current(write.before):
                     return False
+            for snapshot in self._snapshots:
+                for write in writes:
+                    snapshot.overridden.setdefault(write.after.key, write.before)
+            end = len(tables.log)
+            try:
+                tables.add(writes, log)
+            except BaseException:  # Ctrl-C, or memory has run out.
+                tables.take_back(writes, log, end)
+                raise
             for write in writes:
-                key = write.after.key
-                for snapshot in self._snapshots:
-                    snapshot.overridden.setdefault(key, write.before)
-                if key not in tables.records:
-                    tables.collections[key[0]].append(key)
-                tables.records[key] = write.after
-                tables.uncounted.add(key)
-                if key[0] in tables.by_id and (write.before.life ^ write.after.life) & 1:
-                    tables.by_id[key[0]].put(write.after)
-                if key[0] in tables.indexes:
-                    for kept in tables.indexes[key[0]].values():
-                        kept.put(write.after)
                 if write.dropped:
-                    self._drop(key, write.dropped)
-            for key, ordinal, event in with_ordinals(writes, log):
-                stored = Stored(len(tables.log) + 1, ordinal, event.id, event.data)
-                tables.log.append(stored)
-                tables.events[event.id] = stored
-                tables.histories[key].append(stored)
+                    tables.drop(write.after.key, write.dropped)
         return True
 
     def _is_current(self, record: Record) -> bool:
@@ -246,13 +200,6 @@ class MemoryStorage(MemoryReader):
         if current is None:
             return not record.head and not record.length
         return current.length == record.length and current.head == record.head
-
-    def _drop(self, key: Key, ids: Collection[EventId]) -> None:
-        tables = self._tables
-        for event_id in ids:
-            if stored := tables.events.pop(event_id, None):
-                tables.log[stored.position - 1] = None
-        tables.histories[key] = [kept for kept in tables.histories[key] if kept.id in tables.events]
 
     @contextmanager
     def hold(self, keys: Collection[Key]) -> Iterator[None]:

@@ -176,9 +176,9 @@ class SqliteStorage(SqliteReader):
     def hold(self, keys: Collection[Key] = ()) -> Iterator[None]:
         with self._lock:
             try:
-                if not self._writer.in_transaction:
-                    self._writer.execute("BEGIN IMMEDIATE")
                 try:
+                    if not self._writer.in_transaction:
+                        self._writer.execute("BEGIN IMMEDIATE")
                     yield
                 finally:
                     if self._writer.in_transaction:
