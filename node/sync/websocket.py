@@ -3,6 +3,7 @@
 import logging
 from typing import Any, Final
 
+import trio
 from websockets.trio.client import ClientConnection
 from websockets.trio.connection import Connection
 from websockets.trio.server import ServerConnection
@@ -10,16 +11,27 @@ from websockets.trio.server import ServerConnection
 from ...proto.limits import MAX_FRAME_PAYLOAD
 
 OPEN_TIMEOUT: Final = 10.0
+_CLOSE_SECONDS: Final = 1.0
 
 
 class _Duplex(Connection):
-    """A connection that goes on reading while a send is blocked.
+    """A connection that does not hang when either direction is backed up."""
 
-    After every read, websockets takes its send lock in case it has a pong to write. Two peers that
-    have both filled their socket buffers then each wait for the other to read, for ever.
-    """
+    async def aclose(self, code: int = 1000, reason: str = "") -> None:
+        # The close timeout of websockets starts only once the close frame has been sent.
+        with trio.move_on_after(_CLOSE_SECONDS):
+            await super().aclose(code, reason)
+        await self.close_stream()
+
+    async def close_stream(self) -> None:
+        await super().close_stream()
+        # Its reading task, if it is paused behind frames that nobody will take, would never end.
+        if self.recv_flow_control is not None:
+            self.resume_reading()
 
     async def send_data(self) -> None:
+        # After every read, websockets takes its send lock in case it has a pong to write. Two peers
+        # that have both filled their socket buffers would each wait for the other to read.
         # Whoever holds the lock comes round again for what has been added meanwhile.
         while self.protocol.writes and not self.send_lock.locked():
             await super().send_data()
@@ -38,7 +50,7 @@ _OPTIONS: Final[dict[str, Any]] = {
     "ping_interval": None,  # The session has its own heartbeat, which the simulator can test.
     "max_size": 1 + MAX_FRAME_PAYLOAD,
     "max_queue": 4,
-    "close_timeout": 1,
+    "close_timeout": _CLOSE_SECONDS,
     # At debug level websockets logs every frame, and the first one holds the token.
     "logger": logging.Logger("anabranch.websocket", logging.CRITICAL + 1),
 }

@@ -15,6 +15,7 @@ from urllib.parse import urlsplit
 import pytest
 import trio
 from websockets.sync.client import connect
+from websockets.sync.server import serve
 
 from anabranch import ClosedError, Node, SyncError, SyncTimeoutError, ValidationError
 from anabranch.proto import messages
@@ -175,6 +176,31 @@ def test_case_10_peers_that_break_or_stop_reading_hold_nobody_up(open_node):
         stalled = max(server.links, key=lambda status: status.pending)
         assert stalled.pending == 401
         assert stalled.bytes_sent < 1_500_000
+
+
+@pytest.mark.parametrize("trouble", ["unread frames", "a full socket"])
+def test_a_link_that_ends_with_either_direction_backed_up_dials_again(open_node, trouble):
+    client, calls, over = open_node(), [], threading.Event()
+    create(client, "n", {"blob": random.Random(0).randbytes(15_000_000)})
+    opening = messages.Reconcile(True, False, [messages.Range("", 0, b"")])
+    script = [messages.Hello("anabranch", (1,)), opening]
+    if trouble == "unread frames":
+        script = [messages.Goodbye("failure", "no")] + [messages.Pong()] * 50
+
+    def misbehave(peer):
+        calls.append(peer)
+        frames = [frame for m in script for frame in to_frames(messages.encode_message(m))]
+        peer.socket.sendall(b"".join(bytes((0x82, len(frame))) + frame for frame in frames))
+        over.wait(DEADLINE)
+
+    with serve(misbehave, "127.0.0.1", 0, max_queue=1, close_timeout=0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            client.connect(f"ws://127.0.0.1:{server.socket.getsockname()[1]}", heartbeat=0.2)
+            eventually(lambda: len(calls) > 1)
+        finally:
+            over.set()
+            client.close()
 
 
 def test_connections_past_the_limit_are_turned_away_until_there_is_room(open_node):
