@@ -5,6 +5,7 @@ document. Live documents are a cache. One moves from a state to its successor, a
 finds none in the pool builds its own, so no failure or race can change what a state holds.
 """
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Self, TypeAlias
@@ -30,6 +31,8 @@ _SHORT_TAIL: Final = 2 * KIB
 _MOST_LEASED: Final = 1000
 
 _pool = Pool(64 * MIB)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.reset)  # Another thread may have been using it.
 
 _Tail: TypeAlias = "tuple[Operation, _Tail] | None"
 

@@ -18,6 +18,9 @@ class Pool:
 
     def __init__(self, capacity: int) -> None:
         self._capacity = capacity
+        self.reset()
+
+    def reset(self) -> None:
         self._entries: OrderedDict[Hashable, tuple[Document, int]] = OrderedDict()
         self._forgotten: deque[Hashable] = deque(maxlen=4096)
         self._lock = threading.Lock()

@@ -4,6 +4,7 @@ Every task has an owner and ends with it. Importing this module imports trio.
 """
 
 import logging
+import os
 import threading
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
@@ -25,11 +26,12 @@ class Host:
         """Whether the loop is the node's, so that holding it up holds up nobody else."""
         self._token = trio.lowlevel.current_trio_token()
         self._thread = threading.get_ident()
+        self._process = os.getpid()
 
     @property
     def is_current(self) -> bool:
-        """Whether this is the loop's thread, on which waiting for a task would never end."""
-        return threading.get_ident() == self._thread
+        """Whether this is the loop's thread, or a forked child: waiting here would never end."""
+        return threading.get_ident() == self._thread or os.getpid() != self._process
 
     def soon(self, function: Callable[[], object]) -> None:
         """Call `function` on the loop, once however often it is asked for meanwhile."""

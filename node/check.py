@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..proto.errors import AnabranchError
+from ..proto.errors import AnabranchError, ClosedError
 from ..proto.event import Event, decode_event, root_id
 from ..proto.fingerprint import Fingerprint, fingerprint, total
 from ..proto.ids import Clock, EventId, describe, short
@@ -32,6 +32,19 @@ class CheckReport:
 
 
 def check(replica: Replica) -> CheckReport:
+    try:
+        return _check(replica)
+    except ClosedError:
+        raise
+    except Exception as error:  # Damaged bytes can fail in any way.
+        return CheckReport(0, 0, (f"the database cannot be read: {_cause(error)}",))
+
+
+def _cause(error: Exception) -> str:
+    return str(error) if isinstance(error, AnabranchError) else repr(error)
+
+
+def _check(replica: Replica) -> CheckReport:
     from .query.selection import loader
 
     problems = replica.storage.verify(loader(replica.states))
@@ -45,9 +58,8 @@ def check(replica: Replica) -> CheckReport:
             audit = _Audit(replica, reader)
             try:
                 audit.run(reader.record(head.key))
-            except Exception as error:  # Damaged bytes can fail in any way.
-                known = isinstance(error, AnabranchError)
-                audit.problems.append(str(error) if known else f"cannot be read: {error!r}")
+            except Exception as error:
+                audit.problems.append(f"cannot be read: {_cause(error)}")
             events += len(audit.seen)
             problems += [f"{describe(head.key)}: {problem}" for problem in audit.problems]
         if reader.fingerprints("") != [totals[f"{digit:x}"] for digit in range(16)]:

@@ -1,9 +1,11 @@
 """What the parts of a node share, and their common end."""
 
+import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Final, Protocol
+from weakref import WeakSet
 
 from ..proto.errors import ClosedError
 from .replica import Replica, Rule
@@ -30,10 +32,12 @@ class Core:
         self._lock = threading.RLock()
         self._owned: dict[int, Closeable] = {}
         self._background: Background | None = None
+        self._why_closed = "the node is closed"
+        _cores.add(self)
 
     def check_open(self) -> None:
         if self.closed:
-            raise ClosedError("the node is closed")
+            raise ClosedError(self._why_closed)
 
     def own(self, part: Closeable, start: Callable[[], object] = lambda: None) -> None:
         """Close `part` with the node. `start` runs only if the node is open, and keeps it so."""
@@ -68,3 +72,24 @@ class Core:
             for part in parts:
                 if part is not None:
                     stack.callback(part.close)
+
+    def _after_fork(self) -> None:
+        """The child has none of the parent's threads, and must not write under its name."""
+        self._lock = threading.RLock()
+        if self.replica.storage.shared or self._background or self._owned:
+            self.closed = True
+            self._why_closed = "the node was opened before this process forked; open a new one"
+        else:
+            self.writer.renew()
+
+
+_cores: Final[WeakSet[Core]] = WeakSet()
+
+
+def _after_fork() -> None:
+    for core in _cores:
+        core._after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

@@ -32,6 +32,8 @@ class Batch(NamedTuple):
 
 LOCAL: Final = "local"
 OTHER_PROCESS: Final = "other process"
+UNCERTAIN: Final = Batch((), (), OTHER_PROCESS)
+"""A write was interrupted, and may have been stored. The log tells."""
 
 Observer: TypeAlias = Callable[[Batch], None]
 

@@ -18,7 +18,7 @@ from ..proto.event import Event
 from ..proto.ids import Clock, EventId, Key, describe
 from ..proto.values import Value, same_value
 from .admission import Admission, Group, Orphan, Refusal
-from .observers import LOCAL, Batch, Observers
+from .observers import LOCAL, UNCERTAIN, Batch, Observers
 from .source import StoredEvents
 from .state import EntityState, Registry, advance, one_by_one
 from .states import DEFAULT_CACHE_BYTES, StaleRecordError, States
@@ -68,13 +68,17 @@ class Replica:
 
         With `hold`, other writers of these entities wait while `rule` runs.
         """
-        writes = None if hold else self._write_commit(reads, events, rule)
-        attempt = _RACES_BEFORE_HOLDING if hold else 0
-        while writes is None:
-            attempt += 1
-            with self.turn([read.key for read in reads], attempt):
-                writes = self._write_commit(self.check_reads(reads), events, rule)
-        self.announce(writes, events, LOCAL)
+        try:
+            writes = None if hold else self._write_commit(reads, events, rule)
+            attempt = _RACES_BEFORE_HOLDING if hold else 0
+            while writes is None:
+                attempt += 1
+                with self.turn([read.key for read in reads], attempt):
+                    writes = self._write_commit(self.check_reads(reads), events, rule)
+            self.announce(writes, events, LOCAL)
+        except KeyboardInterrupt:
+            self.observers.notify(UNCERTAIN)
+            raise
 
     def check_reads(self, reads: Sequence[Record]) -> list[Record]:
         """The current records, or `ConflictError` if a local commit has written one since."""
@@ -101,6 +105,13 @@ class Replica:
 
     def receive(self, groups: Sequence[Group], source: object = None) -> Receipt:
         """Store those of the transactions that can be applied, as one batch."""
+        try:
+            return self._receive(groups, source)
+        except KeyboardInterrupt:
+            self.observers.notify(UNCERTAIN)
+            raise
+
+    def _receive(self, groups: Sequence[Group], source: object) -> Receipt:
         keys = {(event.collection, event.entity) for group in groups for event in group}
         refusals: list[Refusal] = []
         attempt = 0

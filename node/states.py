@@ -27,6 +27,15 @@ class StaleRecordError(StorageError):
     """The entity moved on while its state was being loaded. Read its record again."""
 
 
+def _tail(reader: Reader, record: Record, ordinal: int) -> Iterator[Event]:
+    """The events after a checkpoint. One is missing only if it has just been dropped."""
+    for event in stored_events(reader, record.key, ordinal, record.length):
+        ordinal += 1
+        yield event
+    if ordinal != record.length:
+        raise StaleRecordError(f"some stored events of {describe(record.key)} are missing")
+
+
 class States:
     def __init__(self, registry: Registry, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
         self._registry = registry
@@ -80,10 +89,8 @@ class States:
             ordinal, dump = reader.checkpoint(record.key)
             if ordinal > record.length:
                 raise StaleRecordError(f"the stored state of {describe(record.key)} is missing")
-            tail = stored_events(reader, record.key, ordinal, record.length)
+            tail = _tail(reader, record, ordinal)
             state = advance(self._decode(record, dump), one_by_one(tail), self._registry)
-            if record.partial and reader.checkpoint(record.key) != (ordinal, dump):
-                raise StaleRecordError(f"{describe(record.key)} was replaced while it was read")
         if state.skipped and not record.partial and state.skipped & self._registry.keys():
             # It was stored by a node that lacked a backend which this one has.
             try:

@@ -9,7 +9,14 @@ from typing import Any, Final, NamedTuple, TypeAlias
 
 from blake3 import blake3
 
-from .errors import DisjointError, InvalidEventError, LimitError, ValidationError, VersionError
+from .errors import (
+    DisjointError,
+    InvalidEventError,
+    LimitError,
+    StorageError,
+    ValidationError,
+    VersionError,
+)
 from .ids import ID_BYTES, WRITER_BYTES, Clock, EventId, Key, check_key, check_name, describe, short
 from .limits import (
     MAX_EVENT_BYTES,
@@ -147,8 +154,15 @@ def root_event(key: Key) -> Event:
     return make_event(key, Clock(), 0, 0, (_NO_WRITER, 0, 1), 0, {})
 
 
+def check_stored(event_id: EventId, data: bytes) -> None:
+    """A peer would take damaged bytes for a new, valid event, and keep it for ever."""
+    if blake3(data).digest() != event_id:
+        raise StorageError(f"the stored event {short(event_id)} is damaged; run `anabranch check`")
+
+
 def load_event(event_id: EventId, data: bytes) -> Event:
     """Decode an event from storage, where it was checked on the way in."""
+    check_stored(event_id, data)
     _, collection, entity, parents, generation, life, tx, time, operations, _ = unpack_trusted(data)
     parts = (event_id, data, collection, entity, _new(Clock, parents), generation, life, tuple(tx))
     event: Event = _new(Event, (*parts, time, operations, 0))

@@ -128,7 +128,8 @@ class Tracker:
         self._dispatchers = dispatchers
 
     def _catch_up(self) -> None:
-        if self._unsound:
+        was_unsound = self._unsound
+        if was_unsound:
             self._start_over()
         self._unsound = True
         start = self._storage.log_end()
@@ -146,6 +147,8 @@ class Tracker:
                 window.fill(reader, self._load)
         self._position, self._owed = start, set()
         self._publish()
+        for listener in self._listeners.values() if was_unsound else ():
+            listener({})  # A change may have been taken and never told.
         self._unsound = False
 
     def _owe_log(self, end: int) -> None:

@@ -16,14 +16,15 @@ import apsw
 from ...proto.errors import AnabranchError, ClosedError, StorageError
 from ...proto.event import Event
 from ...proto.ids import Key
-from . import sqlite_indexes
+from . import sqlite_fork, sqlite_indexes
 from .rows import bucket_changes, serialise, slot_of, until_bytes, with_ordinals
-from .sqlite_file import open_reader, open_writer
+from .sqlite_file import check_path, open_reader, open_writer
 from .sqlite_reader import EVENTS, SqliteReader
 from .storage import Index, Loader, Reader, Record, Stored, Watermark, Write
 
 _POLL_SECONDS: Final = 0.02
 _IDLE_READERS: Final = 4
+_FAILURES: Final = (apsw.Error, UnicodeDecodeError)  # Damaged text fails as it is fetched.
 
 _INSERT_ENTITY: Final = """
     INSERT INTO entities (
@@ -47,7 +48,7 @@ _BLANK_EVENT: Final = """
     WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1"""
 
 
-def _failure(path: str, error: apsw.Error) -> AnabranchError:
+def _failure(path: str, error: Exception) -> AnabranchError:
     if isinstance(error, apsw.ConnectionClosedError | apsw.CursorClosedError):
         return ClosedError("the node is closed")
     return StorageError(f"{path!r}: {error}")
@@ -80,7 +81,7 @@ class _Snapshot(SqliteReader):
         try:
             with self._lock:
                 return _fetch(self._connection, sql, bindings)
-        except apsw.Error as error:
+        except _FAILURES as error:
             raise _failure(self._path, error) from error
 
     def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
@@ -99,7 +100,7 @@ class _Snapshot(SqliteReader):
                 with self._lock:
                     self._cursors.discard(cursor)
                     cursor.close()
-        except apsw.Error as error:
+        except _FAILURES as error:
             raise _failure(self._path, error) from error
 
     def close(self) -> None:
@@ -108,7 +109,8 @@ class _Snapshot(SqliteReader):
             connection, self._open_connection = self._connection, None
             for cursor in self._cursors.copy():
                 cursor.close(force=True)
-            connection.execute("ROLLBACK")
+            if connection.in_transaction:  # An I/O error ends it, and must not be masked.
+                connection.execute("ROLLBACK")
 
 
 class SqliteStorage(SqliteReader):
@@ -118,23 +120,30 @@ class SqliteStorage(SqliteReader):
         self.path = os.path.abspath(path)
         self._lock = threading.RLock()
         self._idle: list[apsw.Connection] = []
+        self._borrowers: list[None] = []
         self._closed = False
+        check_path(self.path)
+        sqlite_fork.check_lockable(self.path)
         try:
             self._writer = open_writer(self.path, durable)
             self._data_version = self._writer.pragma("data_version")
-        except apsw.Error as error:
+        except _FAILURES as error:
             raise _failure(self.path, error) from error
+        sqlite_fork.watch(self)
 
     def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
-        if not self._lock.acquire(blocking=False):
-            with self._reader() as connection:
-                return _fetch(connection, sql, bindings)
-        try:
-            return _fetch(self._writer, sql, bindings)
-        except apsw.Error as error:
+        try:  # A Ctrl-C comes as a call returns, so the lock is taken inside the `try`.
+            if self._lock.acquire(blocking=False):
+                return _fetch(self._writer, sql, bindings)
+        except _FAILURES as error:
             raise _failure(self.path, error) from error
         finally:
-            self._lock.release()
+            try:  # noqa: SIM105 (a call of `suppress` could be interrupted too)
+                self._lock.release()
+            except RuntimeError:  # Another thread has it.
+                pass
+        with self._reader() as connection:
+            return _fetch(connection, sql, bindings)
 
     def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
         with self._reader() as connection, closing(connection.execute(sql, bindings)) as cursor:
@@ -144,6 +153,7 @@ class SqliteStorage(SqliteReader):
     def _reader(self) -> Iterator[apsw.Connection]:
         if self._closed:
             raise ClosedError("the node is closed")
+        self._borrowers.append(None)
         try:
             try:
                 connection = self._idle.pop()
@@ -152,10 +162,16 @@ class SqliteStorage(SqliteReader):
             try:
                 yield connection
             finally:
-                self._idle.append(connection)
+                # One that an interruption left in its transaction would show that moment for ever.
+                if connection.in_transaction:
+                    connection.close(force=True)
+                else:
+                    self._idle.append(connection)
                 self._close_idle(keep=0 if self._closed else _IDLE_READERS)
-        except apsw.Error as error:
+        except _FAILURES as error:
             raise _failure(self.path, error) from error
+        finally:
+            self._borrowers.pop()
 
     def _close_idle(self, keep: int) -> None:
         while len(self._idle) > keep:
@@ -183,7 +199,7 @@ class SqliteStorage(SqliteReader):
                 finally:
                     if self._writer.in_transaction:
                         self._writer.execute("ROLLBACK")
-            except apsw.Error as error:
+            except _FAILURES as error:
                 raise _failure(self.path, error) from error
 
     def write(
@@ -304,3 +320,18 @@ class SqliteStorage(SqliteReader):
             self._closed = True
             self._close_idle(keep=0)
             self._writer.close()
+
+    def _pause(self) -> None:
+        self._lock.acquire()
+
+    def _resume(self) -> None:
+        self._lock.release()
+
+    def _abandon(self) -> bool:
+        self._lock, was_closed, self._closed = threading.RLock(), self._closed, True
+        if self._borrowers or (not was_closed and self._writer.in_transaction):
+            return False
+        for connection in () if was_closed else (self._writer, *self._idle):
+            connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
+        self.close()
+        return True

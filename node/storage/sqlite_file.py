@@ -1,5 +1,6 @@
 """Opening an SQLite file: its settings, its schema and its format version."""
 
+import os
 import time
 from typing import Final
 
@@ -81,6 +82,14 @@ CREATE TABLE watermarks (
 PRAGMA application_id = {APPLICATION_ID};
 PRAGMA user_version = {FORMAT_VERSION};
 """
+
+
+def check_path(path: str) -> None:
+    """SQLite's own word for all of these is "unable to open database file"."""
+    if not isinstance(path, str) or "\0" in path or path != path.encode(errors="replace").decode():
+        raise StorageError(f"{path!r} is no path that SQLite can open: it must be UTF-8 text")
+    if not os.path.isdir(folder := os.path.dirname(path)):
+        raise StorageError(f"cannot open {path!r}: there is no folder {folder!r}")
 
 
 def open_reader(path: str) -> apsw.Connection:

@@ -5,8 +5,9 @@ from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing
 from typing import Any, Final, NamedTuple
 
+from ...proto.errors import AnabranchError, StorageError
 from ...proto.fingerprint import Fingerprint
-from ...proto.ids import Clock, EventId, Key
+from ...proto.ids import Clock, EventId, Key, describe
 from ...proto.ordering import least_string, value_key
 from ...proto.packing import unpack_trusted
 from .indexes import pack_paths, unpack_paths
@@ -36,20 +37,24 @@ class Row(NamedTuple):
 
 def record_of(row: Sequence[Any], fields: Any = None) -> Record:
     """A record from `COLUMNS`, and from their `fields` if those are unpacked already."""
-    return Record(
-        (row[0], row[1]),
-        row[2],
-        Clock.from_bytes(row[3]),
-        row[4],
-        row[5],
-        row[6],
-        row[7],
-        row[8],
-        row[9] != 0,
-        fields or (row[10] and unpack_trusted(row[10])),
-        row[11],
-        Row(row[12], row[13]),
-    )
+    try:
+        return Record(
+            (row[0], row[1]),
+            row[2],
+            Clock.from_bytes(row[3]),
+            row[4],
+            row[5],
+            row[6],
+            row[7],
+            row[8],
+            row[9] != 0,
+            fields or (row[10] and unpack_trusted(row[10])),
+            row[11],
+            Row(row[12], row[13]),
+        )
+    except (AnabranchError, ValueError, TypeError) as error:
+        name = describe((row[0], row[1]))
+        raise StorageError(f"the record of {name} is damaged; run `anabranch check`") from error
 
 
 class SqliteReader(ABC):

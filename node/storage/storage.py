@@ -17,6 +17,9 @@ from ...proto.values import Value
 UNNUMBERED: Final = 2**62
 """The position of a stored event that `log_end` has not reached yet."""
 
+DROP_STEP: Final = 2**36
+"""What a discard or an eviction adds to `Record.commits`, which so counts those too."""
+
 
 class State(Protocol):
     """The merge state of an entity, which storage keeps but does not look into."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ...proto.event import load_event
+from ...proto.event import check_stored, load_event
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import EventId, Key
 from ..storage.rows import totals_by_digit
@@ -42,5 +42,7 @@ class View:
 
     def readable(self, events: list[Stored]) -> list[Stored]:
         if not self._restricted:
+            for stored in events:
+                check_stored(stored.id, stored.data)
             return events
         return [s for s in events if self.may_read(load_event(s.id, s.data).key)]

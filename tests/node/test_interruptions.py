@@ -36,8 +36,9 @@ def interrupt(work, files, at):
         ("memory_tables.py", "memory_index.py", "rows.py"),
         ("window.py", "tracker.py"),
         ("state.py", "text.py"),
+        ("sqlite.py", "replica.py"),
     ],
-    ids=["storage", "live queries", "backends"],
+    ids=["storage", "live queries", "backends", "apply path"],
 )
 def test_an_interrupted_commit_is_whole_or_absent_and_everything_goes_on(new_node, files):
     node = new_node()
@@ -58,6 +59,7 @@ def test_an_interrupted_commit_is_whole_or_absent_and_everything_goes_on(new_nod
     at = 1
     while interrupt(work, files, at):
         at += 1
+        assert live.items == node.fetch("notes", "ORDER BY stars LIMIT 2")
         node.transact(bump)
         a, b = node.get("notes", "a"), node.get("notes", "b")
         assert a == b == {"stars": len(a["body"]), "body": a["body"]}
