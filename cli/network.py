@@ -111,6 +111,9 @@ def _policy(token: str | None, read_only: bool) -> Policy | None:
 @db_argument
 @click.argument("url")
 @click.option("--watch", is_flag=True, help="Stay in sync, and reconnect, until stopped.")
+@click.option(
+    "--discard-refused", is_flag=True, help="Undo here what the peer refuses, and all built on it."
+)
 @token_option
 @ca_option
 @click.option(
@@ -127,6 +130,7 @@ def sync_command(
     db: str,
     url: str,
     watch: bool,
+    discard_refused: bool,
     token_file: str | None,
     ca_file: str | None,
     timeout: float,
@@ -151,26 +155,34 @@ def sync_command(
         else:
             print_line(_sentence(status))
 
+    if watch and discard_refused:
+        raise click.UsageError("--discard-refused is for a single sync, not for --watch")
     if watch:
         with _until_stopped(), open_node(db, create=True) as node:
             for status in _news([connect(node)], traffic=True):
                 report(status)
     else:
         with open_node(db, create=True) as node:
-            report(_sync_once(node, connect(node), timeout))
+            report(_sync_once(node, connect(node), timeout, discard_refused))
 
 
-def _sync_once(node: Node, link: Link, timeout: float) -> LinkStatus:
+def _sync_once(node: Node, link: Link, timeout: float, discard_refused: bool) -> LinkStatus:
     """Wait for the link under a progress bar. The result has the traffic of all its connections.
 
     A peer that has never answered is given up at once. One that breaks off is dialled again.
     """
+
+    def finish() -> LinkStatus:
+        if discard_refused and (discarded := link.discard_refused()):
+            click.echo(f"discarded {counted(len(discarded), 'refused event')}", err=True)
+        return link.wait_synced()
+
     connections: dict[int, LinkStatus] = {}
     last_up, most_pending = time.monotonic(), 0
     # The link closes before the pool does, which ends the wait in the pool's thread.
     with ThreadPoolExecutor(1) as pool, link, progress() as bar:
         task = bar.add_task("connecting", total=None)
-        synced = pool.submit(link.wait_synced)
+        synced = pool.submit(finish)
         while not wait([synced], _POLL_SECONDS).done:
             counters, status = node.counters, link.status
             if status.state == "syncing":

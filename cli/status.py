@@ -10,7 +10,7 @@ from typing import Any, Final
 import click
 
 from ..node.storage.storage import Watermark
-from ..node.sync.link import WATERMARK_PREFIX, LinkNote
+from ..node.sync.link_record import WATERMARK_PREFIX, LinkNote
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
 from .database import db_argument, open_node
@@ -69,6 +69,7 @@ def _peer(url: str, mark: Watermark, end: int) -> dict[str, Any]:
         "pending": max(end - mark.position, 0),
         "incoming": note.incoming,
         "refusals": note.refusals,
+        "first_refusal": note.first_refusal,
     }
 
 
@@ -79,6 +80,7 @@ def _peer_rows(peer: dict[str, Any]) -> dict[str, str | None]:
         "not yet stored": _at_most(peer["pending"]),
         "still to arrive": peer["incoming"] and f"about {counted(peer['incoming'], 'event')}",
         "refused": peer["refusals"] and counted(peer["refusals"], "transaction"),
+        "because": peer["first_refusal"],
         "last error": peer["last_error"],
     }
 

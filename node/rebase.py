@@ -12,10 +12,9 @@ from ..proto.ids import Clock, EventId, Key
 from ..proto.values import same_value
 from .observers import LOCAL
 from .replica import Replica
-from .source import looked_up, places, stored_events
+from .source import places, stored_events
 from .state import EMPTY_STATE, EntityState, advance, one_by_one
-from .storage.storage import Reader, Record, Write
-from .writer import Writer
+from .storage.storage import DROP_STEP, Reader, Record, Write
 
 if TYPE_CHECKING:
     from .light.interests import Interests
@@ -33,7 +32,7 @@ def rebase(
         head=Clock(ids.difference(*[event.parents for event in kept])),
         generation=max([event.generation for event in kept], default=0),
         life=state.life,
-        length=record.length + len(new),
+        length=record.length + max(len(new), 1),  # So that a reader of the old record notices.
         revision=record.revision + (not unchanged or state.life % 2 != record.life % 2),
         partial=partial,
         fields=state.fields,
@@ -43,22 +42,16 @@ def rebase(
     return Write(record, after, new, rebased=True, dropped=stored - ids)
 
 
-def store(replica: Replica, writer: Writer, writes: Sequence[Write]) -> bool:
-    """`Storage.write` for writes that may drop events."""
-    dropped = looked_up(replica.storage.events, [each for w in writes for each in w.dropped])
-    # Yrs numbers a writer's characters by counting them in the state. With some of them gone, the
-    # same writer would use those numbers again, and replicas that hold both would diverge.
-    if any(load_event(stored.id, stored.data).writer == writer.id for stored in dropped):
-        writer.renew()
-    log = [event for write in writes for event in write.events]
-    return not writes or replica.storage.write(writes, log)
+def store(replica: Replica, writes: Sequence[Write]) -> bool:
+    """`Storage.write`, with the events in the order of the writes."""
+    return not writes or replica.storage.write(writes, [e for w in writes for e in w.events])
 
 
 def _shrink(replica: Replica, record: Record, kept: Sequence[Event]) -> Write:
     state = advance(EMPTY_STATE, one_by_one(kept), replica.registry)
     write = rebase(replica.storage, record, kept, state, partial=False)
     # A transaction that read the old head has lost its parents, so it has to conflict.
-    return write._replace(after=write.after._replace(commits=record.commits + 1))
+    return write._replace(after=write.after._replace(commits=record.commits + DROP_STEP))
 
 
 def evict(replica: Replica, interests: "Interests", heads: Mapping[Key, Clock]) -> int:
@@ -69,7 +62,7 @@ def evict(replica: Replica, interests: "Interests", heads: Mapping[Key, Clock]) 
             for key, record in replica.storage.records(heads).items()
             if record.head and record.head == heads[key] and not interests.in_use(key)
         ]
-        if store(replica, interests.writer, writes):
+        if store(replica, writes):
             if writes:
                 replica.counters["evictions"] += len(writes)
                 interests.forget_fetched(each for write in writes for each in write.dropped)
@@ -79,7 +72,7 @@ def evict(replica: Replica, interests: "Interests", heads: Mapping[Key, Clock]) 
     return 0
 
 
-def discard(replica: Replica, writer: Writer, ids: Collection[EventId]) -> list[Event] | None:
+def discard(replica: Replica, ids: Collection[EventId]) -> list[Event] | None:
     """Drop the events and return them; or `None`, if something that is to stay builds on them.
 
     An entity that began as a snapshot cannot be rebuilt without them, so all of it is dropped.
@@ -96,7 +89,7 @@ def discard(replica: Replica, writer: Writer, ids: Collection[EventId]) -> list[
         if any(not doomed[key].isdisjoint(event.parents) for event in kept):
             return None
         writes.append(_shrink(replica, record, [] if record.partial else kept))
-    if not store(replica, writer, writes):
+    if not store(replica, writes):
         return None
     if replica.interests is not None:
         replica.interests.dropped([write.after.key for write in writes if not write.after.head])

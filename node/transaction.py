@@ -183,15 +183,14 @@ class Transaction:
             self._end()
 
     def _store(self, changed: list[Edit]) -> list[Event]:
-        transaction = self._core.writer.next_transaction(len(changed))
+        reads, events = [edit._read for edit in changed], []
+        transaction = self._core.writer.next_transaction(reads)
         time = int(self._core.writer.clock() * 1000)
-        reads, events = [], []
         for edit in changed:
             read = edit._read
             parents = read.head or Clock((read.root,))
             operations = edit._operations(transaction[0])
             generation = read.generation + 1
-            reads.append(read)
             events.append(
                 make_event(read.key, parents, generation, edit._life, transaction, time, operations)
             )

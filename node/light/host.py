@@ -62,6 +62,8 @@ class HostExchange:
         if self._request:
             messages.append(self._lend(self._request))
         self._ask = self._request = None
+        self._intake.watch_log(end)
+        self._restart |= self._intake.lost_track
         barrier = self._context.barrier
         if not self._answering and not self._subscriptions.owes_answer and not self._restart:
             # Asked before the next answer too, or steady writing would keep it from ever being due.
@@ -71,7 +73,7 @@ class HostExchange:
             self._answering = True
             self._context.traffic.events_sent += sum(len(part.events) for part in answer.bridges)
             messages.append(answer)
-        if self._restart or self._intake.lost_track:
+        if self._restart:
             self._restart = self._intake.lost_track = False
             messages.append(wire.Restart())
         if may_answer and not self._answering:
@@ -82,20 +84,16 @@ class HostExchange:
     def _answer(self, end: int) -> wire.Answer | None:
         start, self._cursor = self._cursor, end
         followed = self._subscriptions.collections
-        is_watching = start < end and (followed or self._intake.awaited)
-        if not is_watching and not self._subscriptions.owes_answer:
+        if not (followed and start < end) and not self._subscriptions.owes_answer:
             return None
         with self._storage.snapshot() as reader:
             # The snapshot may be newer than `end`, so the stretch beyond is read now and again.
             changed: set[Key] = set()
-            through = self._storage.log_end() if followed or self._intake.awaited else start
+            through = self._storage.log_end() if followed else start
             while start < through and (page := self._storage.log(start, through, MIB)):
                 start = page[-1].position
                 keys = (load_event(stored.id, stored.data).key for stored in page)
                 changed.update(key for key in keys if key[0] in followed)
-                if not self._intake.awaited.isdisjoint(stored.id for stored in page):
-                    self._intake.awaited.clear()
-                    self._restart = True  # What was refused as an orphan can be stored now.
             return self._subscriptions.answer(reader, changed)
 
     def _readable(self, ids: Collection[EventId]) -> list[Stored]:

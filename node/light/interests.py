@@ -12,7 +12,6 @@ from ...proto.errors import LimitError, ValidationError
 from ...proto.ids import EventId, Key
 from ...proto.limits import MAX_SUBSCRIPTIONS
 from ..storage.storage import Storage, Watermark
-from ..writer import Writer
 
 if TYPE_CHECKING:
     from ..query.selector import Selector
@@ -44,8 +43,7 @@ class Guest(Protocol):
 
 
 class Interests:
-    def __init__(self, writer: Writer) -> None:
-        self.writer = writer
+    def __init__(self) -> None:
         self.current: dict[int, Interest] = {}
         """Replaced, never changed, so that sessions need no lock to read it."""
         self.links: tuple[Link, ...] = ()

@@ -86,7 +86,7 @@ class Merge:
                     return wire.GetEvents(b"".join(self._asked), self._ahead // len(self._asked))
                 if writes is not None:
                     self._interests.note_fetched(e.id for write in writes for e in write.events)
-                    if store(replica, self._interests.writer, writes):
+                    if store(replica, writes):
                         break
             attempt += 1
         else:

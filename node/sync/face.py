@@ -120,7 +120,7 @@ class Syncing:
     def _link(self, url: str, **options: Any) -> "Link":
         from .link import Link
 
-        return Link(self._core, url, **options)
+        return Link(self._core.replica, url, **options)
 
     def _start(self, endpoint: E, nursery: "Nursery | None" = None) -> E:
         from ..background import Host

@@ -49,7 +49,8 @@ class FullExchange:
             self._end_round_if_finished()
         if self._round:
             return messages
-        self._wants_round |= self._feed.has_fallen_behind(end)
+        self._intake.watch_log(end)
+        self._wants_round |= self._intake.lost_track or self._feed.has_fallen_behind(end)
         if not self._wants_round:
             messages += self._feed.messages(end)
             messages += self._context.barrier.messages(self._feed.cursor, end)

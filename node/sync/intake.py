@@ -12,7 +12,13 @@ from blake3 import blake3
 from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
 from ...proto.event import Event, decode_event
 from ...proto.ids import EventId, describe
-from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS, MAX_UNREPORTED_BYTES
+from ...proto.limits import (
+    BATCH_WEIGHT,
+    MAX_REASON,
+    MAX_TRANSACTION_EVENTS,
+    MAX_UNREPORTED_BYTES,
+    MIB,
+)
 from ...proto.messages import Ack, Events, Message, Refused
 from ..admission import Group
 from ..log import by_transaction
@@ -28,8 +34,9 @@ class Intake:
         self._view = context.view
         self._unacknowledged = self._unreported_bytes = 0
         self._unreported: list[Refused] = []
-        self.awaited: set[EventId] = set()
+        self._awaited: set[EventId] = set()
         """Parents for want of which events were refused."""
+        self._seen = 0
         self._troubled: set[int] = set()
         """Hashed keys of entities with a refused event. Orphans are to be expected there."""
         self.lost_track = False
@@ -48,8 +55,8 @@ class Intake:
             for orphan in receipt.orphans:
                 if len(self._troubled) < _MAX_REMEMBERED:
                     self.lost_track |= self._troubled.isdisjoint(hash(e.key) for e in orphan.events)
-                if len(self.awaited) < _MAX_REMEMBERED:
-                    self.awaited |= orphan.missing
+                if len(self._awaited) < _MAX_REMEMBERED:
+                    self._awaited |= orphan.missing
                 reason = "it builds on an event that was refused or never arrived"
                 refused.append(self._refuse(orphan.events, "orphan", reason))
         self._context.traffic.events_received += len(message.events)
@@ -61,6 +68,15 @@ class Intake:
         if self._unreported_bytes > MAX_UNREPORTED_BYTES:
             raise ProtocolError("the peer keeps sending events and does not hear the refusals")
         return stored
+
+    def watch_log(self, end: int) -> None:
+        """Lose track if a parent has come by another route: its orphans can be stored now."""
+        seen, self._seen = self._seen, end
+        while self._awaited and seen < end and (page := self._view.storage.log(seen, end, MIB)):
+            seen = page[-1].position
+            if not self._awaited.isdisjoint(stored.id for stored in page):
+                self._awaited.clear()
+                self.lost_track = True
 
     def acks(self) -> list[Message]:
         if not self._unacknowledged:

@@ -6,8 +6,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Final, NamedTuple, Self
-from urllib.parse import urlsplit
+from typing import TYPE_CHECKING, Final, Self, TypeAlias
 
 from ...proto.errors import (
     AccessError,
@@ -22,17 +21,18 @@ from ...proto.errors import (
     VersionError,
 )
 from ...proto.event import Event
+from ...proto.ids import Key, describe
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_REFUSED_IDS
-from ...proto.packing import pack
+from ..arguments import wait_limit
 from ..awaiting import in_thread, result_of
-from ..core import Core
 from ..entity import entity_of
 from ..rebase import discard, evict
+from ..replica import Replica
 from ..transaction import Transaction
-from ..watermark import SavedMark
+from .dialling import Dialler
 from .endpoint import Endpoint
-from .policy import Policy
-from .refusals import printable
+from .link_record import LinkRecord
+from .policy import Peer, Policy
 from .session import Session
 from .status import LinkState, LinkStatus
 from .waits import Wait, Waits
@@ -45,25 +45,12 @@ if TYPE_CHECKING:
     from ..background import Host
     from .pump import Pump
 
-WATERMARK_PREFIX: Final = "peer "
 _FIRST_DELAY: Final = 0.05
 _LONGEST_DELAY: Final = 5.0
-_SAVE_SECONDS: Final = 1.0
 
 log = logging.getLogger("anabranch.sync")
 
-
-class LinkNote(NamedTuple):
-    """What a link leaves with its watermark, for `anabranch status` in another process."""
-
-    state: str
-    last_error: str | None
-    pending: int
-    incoming: int
-    refusals: int
-    log_end: int
-    """Where the log ended when `pending` was counted."""
-    time: int
+Commit: TypeAlias = Transaction | Event | Iterable[Event]
 
 
 class Link(Endpoint):
@@ -71,7 +58,7 @@ class Link(Endpoint):
 
     def __init__(
         self,
-        core: Core,
+        replica: Replica,
         url: str,
         *,
         token: str | None = None,
@@ -79,18 +66,15 @@ class Link(Endpoint):
         ssl: "SSLContext | None" = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
     ) -> None:
-        super().__init__(core.replica, policy, heartbeat)
-        self._writer = core.writer
+        super().__init__(replica, policy, heartbeat)
         self._wants_restart = False
-        self._address = _address_of(url, ssl)
+        self._dialler = Dialler(url, ssl)
         if token is not None and (not isinstance(token, str) or len(token) > 2048):
             raise ValidationError("a token must be a string of at most 2,048 characters")
-        self._url, self._token, self._ssl = url, token, ssl
+        self._url, self._token = url, token
+        self._peer = Peer(url)
         self._waits = Waits()
-        self._mark = SavedMark(core.replica.storage, WATERMARK_PREFIX + url)
-        self._stored = self._mark.read().position
-        """The log position through which the peer is known to have stored everything."""
-        self._saved: tuple[object, float] = (None, 0.0)
+        self._record = LinkRecord(replica.storage, url)
         self._offline = LinkStatus(url, "connecting")
         self._retry_now: trio.Event | None = None
 
@@ -103,8 +87,12 @@ class Link(Endpoint):
         offline = self._offline
         with suppress(AnabranchError):  # The status must outlast the database.
             for pump in self._pumps:
-                return replace(self._status_of(pump, self._stored), last_error=offline.last_error)
-            return replace(offline, pending=max(self._replica.storage.log_end() - self._stored, 0))
+                return replace(
+                    self._status_of(pump, self._record.stored), last_error=offline.last_error
+                )
+            return replace(
+                offline, pending=max(self._replica.storage.log_end() - self._record.stored, 0)
+            )
         return offline
 
     def __repr__(self) -> str:
@@ -118,9 +106,7 @@ class Link(Endpoint):
         """
         return self._wait(Wait(), timeout)
 
-    def wait_stored(
-        self, commit: Transaction | Iterable[Event], timeout: float | None = None
-    ) -> LinkStatus:
+    def wait_stored(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """Return once the peer has stored a committed transaction, or the given events."""
         return self._wait(self._wait_for(commit), timeout)
 
@@ -128,9 +114,7 @@ class Link(Endpoint):
         """`wait_synced` for trio and asyncio."""
         return await self._await(Wait(), timeout)
 
-    async def wait_stored_async(
-        self, commit: Transaction | Iterable[Event], timeout: float | None = None
-    ) -> LinkStatus:
+    async def wait_stored_async(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """`wait_stored` for trio and asyncio."""
         return await self._await(await in_thread(lambda: self._wait_for(commit)), timeout)
 
@@ -140,6 +124,7 @@ class Link(Endpoint):
         That includes all that was built on them. Work that has reached other peers comes back.
         """
         while True:
+            self._wants_restart = True  # Only what the peer refuses now may go.
             try:
                 self.wait_synced(timeout)
                 return []
@@ -150,7 +135,7 @@ class Link(Endpoint):
                 raise LimitError(
                     "too many events were refused to name them all; start a new database"
                 )
-            discarded = discard(self._replica, self._writer, ids)
+            discarded = discard(self._replica, ids)
             if discarded is not None:  # Otherwise more has been built on them meanwhile.
                 self._wants_restart = True
                 self._host.soon(self._wake)
@@ -171,9 +156,17 @@ class Link(Endpoint):
             held = (
                 r._replace(fields=entity_of(r, reader, states)) for r in reader.scan(collection)
             )
-            heads = {r.key: r.head for r in held if not any(matches(r) for matches in tests)}
+            heads = {
+                r.key: r.head
+                for r in held
+                if self._is_sent(r.key) and not any(matches(r) for matches in tests)
+            }
         self.wait_synced(timeout)
         return evict(self._replica, interests, heads)
+
+    def _is_sent(self, key: Key) -> bool:
+        """Whether this link's policy lets the peer have the entity."""
+        return self._policy is None or self._policy.may_read(self._peer, *key)
 
     def _pull(self) -> None:
         """Wait for the peer to answer a light node's queries, unless it is out of reach."""
@@ -181,12 +174,18 @@ class Link(Endpoint):
             with suppress(ClosedError):
                 self._wait(Wait(best_effort=True), None)
 
-    def _wait_for(self, commit: Transaction | Iterable[Event]) -> Wait:
+    def _wait_for(self, commit: Commit) -> Wait:
         if isinstance(commit, Transaction) and not commit._committed:
             raise ValidationError("the transaction has not been committed")
-        ids = frozenset(
-            e.id for e in (commit.events if isinstance(commit, Transaction) else commit)
-        )
+        if isinstance(commit, Transaction):
+            commit = commit.events
+        events = [commit] if isinstance(commit, Event) else list(commit)
+        if not all(isinstance(event, Event) for event in events):
+            raise ValidationError("wait_stored takes a committed transaction, or events")
+        for event in events:
+            if not self._is_sent(event.key):
+                raise AccessError(f"this link's policy keeps {describe(event.key)} from the peer")
+        ids = frozenset(event.id for event in events)
         self._replica.storage.log_end()  # It gives every stored event its position.
         found = self._replica.storage.events(ids)
         if len(found) < len(ids):
@@ -197,12 +196,12 @@ class Link(Endpoint):
         if self._host.is_current:
             raise SyncError("this thread runs the link, so it cannot block; await the async form")
         with self._waiting(wait, timeout):
-            wait.future.result(timeout)
+            wait.future.result(wait_limit(timeout))
         return self.status
 
     async def _await(self, wait: Wait, timeout: float | None) -> LinkStatus:
         with self._waiting(wait, timeout):
-            await result_of(wait.future, timeout)
+            await result_of(wait.future, wait_limit(timeout))
         return await in_thread(lambda: self.status)
 
     @contextmanager
@@ -212,7 +211,7 @@ class Link(Endpoint):
         try:
             yield
         except TimeoutError:
-            state = (self._pumps[0].status if self._pumps else self._offline).state
+            state = self._last_status().state
             cause = self._offline.last_error
             raise SyncTimeoutError(
                 f"the link to {self._url} is still {state} after {timeout} s"
@@ -262,37 +261,22 @@ class Link(Endpoint):
             self._replica.interests.detach(self)
         self._waits.fail(ClosedError("the link is closed"), final=True)
 
+    def _last_status(self) -> LinkStatus:
+        pumps = self._pumps
+        return pumps[0].status if pumps else self._offline
+
     def _go_offline(self, state: LinkState, error: str | None) -> None:
-        last = self._pumps[0].status if self._pumps else self._offline
+        last = self._last_status()
         self._offline = replace(last, state=state, last_error=error, incoming=0)
         self._pumps = ()
 
     async def _connect_once(self) -> tuple[AnabranchError, bool]:
         """Returns why the connection ended, and whether it had got in sync."""
-        from ssl import SSLCertVerificationError
-
-        import trio
-        from websockets.trio.client import connect
-
         from .pump import Pump
-        from .websocket import CLIENT_OPTIONS, OPEN_TIMEOUT
 
-        timeout = min(OPEN_TIMEOUT, max(2 * self._heartbeat, 1))
         error: AnabranchError | None = None
         try:
-            with trio.fail_after(timeout):
-                stream = await trio.open_tcp_stream(*self._address)
-            # Given a stream, websockets follows no redirect, which would get the token.
-            async with (
-                stream,
-                connect(
-                    self._url,
-                    stream=stream,
-                    ssl=self._ssl,
-                    open_timeout=timeout,
-                    **CLIENT_OPTIONS,
-                ) as connection,
-            ):
+            async with self._dialler.open(2 * self._heartbeat) as connection:
                 session = Session(
                     self._replica,
                     leads=False,
@@ -309,15 +293,13 @@ class Link(Endpoint):
                 error = await pump.run(connection)
                 self._go_offline("disconnected", str(error))
         except Exception as failure:
-            cause = _root_cause(failure)
-            kind = AccessError if isinstance(cause, SSLCertVerificationError) else SyncError
-            reason = printable(str(cause)) or "timed out"
             if error is None:
-                return kind(f"cannot connect to {self._url}: {reason}"), False
+                return self._dialler.explain(failure), False
         return error, session.barrier.passed > 0
 
     def _on_step(self, pump: "Pump", step: Callable[[], None]) -> None:
         session = pump.session
+        self._peer = session.peer
         if self._wants_restart:
             self._wants_restart = False
             session.restart()
@@ -325,45 +307,14 @@ class Link(Endpoint):
         step()
         if (acknowledged := session.acknowledged) is not None:
             refused = session.refusals.first_position
-            self._stored = acknowledged if refused is None else min(acknowledged, refused - 1)
+            self._record.stored = (
+                acknowledged if refused is None else min(acknowledged, refused - 1)
+            )
         self._waits.settle(session)
-        if time.monotonic() > self._saved[1] + _SAVE_SECONDS:
+        if self._record.is_due:
             self._save()
 
     def _save(self) -> None:
-        """Leave the watermark and the status in the database, if they have changed."""
         with suppress(AnabranchError):  # It is only a hint, and the next round corrects it.
-            end, status = self._replica.storage.log_end(), self.status
-            facts = (status.state, status.last_error, status.pending, status.incoming)
-            news = (self._stored, facts, len(status.refusals))
-            if news != self._saved[0]:
-                note = pack(LinkNote(*facts, len(status.refusals), end, int(time.time())))
-                # A peer that was restored from a backup holds less than it once acknowledged.
-                self._mark.reset_to(self._stored, note)
-                self._saved = (news, time.monotonic())
-
-
-def _address_of(url: str, ssl: "SSLContext | None") -> tuple[str, int]:
-    if isinstance(url, str) and "@" in url.partition("//")[2].partition("/")[0]:
-        raise ValidationError("a URL must not hold credentials; pass a token instead")
-    try:
-        parts = urlsplit(url)
-        host, port = parts.hostname, parts.port
-        if parts.scheme not in ("ws", "wss") or not host or parts.fragment:
-            raise ValueError
-    except (ValueError, TypeError, AttributeError):
-        raise ValidationError(f"{url!r} is no URL like ws://host:port or wss://host") from None
-    if ssl is not None and parts.scheme == "ws":
-        raise ValidationError("TLS settings need a wss:// URL")
-    return host, port or (443 if parts.scheme == "wss" else 80)
-
-
-def _root_cause(error: BaseException) -> BaseException:
-    """What trio's and websockets' wrappers are around."""
-    while True:
-        if isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
-        elif isinstance(error.__cause__, Exception) and not isinstance(error, TimeoutError):
-            error = error.__cause__
-        else:
-            return error
+            live = self._last_status()
+            self._record.save(replace(live, last_error=self._offline.last_error))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from blake3 import blake3
 
 from ...proto.errors import ValidationError
+from ..arguments import check_callback
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +30,10 @@ class Policy:
     """
 
     _changes = 0
+
+    def __init_subclass__(cls) -> None:
+        for method in ("may_connect", "may_read", "may_write", "trusts"):
+            check_callback(getattr(cls, method), f"{cls.__name__}.{method}")
 
     def may_connect(self, peer: Peer) -> bool:
         """Asked at the handshake, and again all through the life of the link."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Final
 
 from ...proto.errors import AnabranchError, SyncError, ValidationError
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
+from ..arguments import check_count
 from ..replica import Replica
 from .endpoint import Endpoint
 from .policy import Policy, overrides
@@ -49,6 +50,9 @@ class Server(Endpoint):
             raise ValidationError("the signing key must be cryptography's Ed25519PrivateKey")
         self._ssl, self._signing_key = ssl, signing_key
         self._origins: list[Any] = [None, *([origins] if isinstance(origins, str) else origins)]
+        check_count(max_connections, "max_connections")
+        if ssl is not None and not hasattr(ssl, "verify_mode"):
+            raise ValidationError("ssl must be an ssl.SSLContext with the server's certificate")
         self._max_connections = max_connections
         authenticates = (policy is not None and overrides(policy, "may_connect")) or (
             ssl is not None and ssl.verify_mode.name == "CERT_REQUIRED"

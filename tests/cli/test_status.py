@@ -3,7 +3,7 @@ import json
 import pytest
 
 from anabranch import Node, ReadOnly
-from anabranch.node.sync.link import LinkNote
+from anabranch.node.sync.link_record import LinkNote
 from anabranch.node.watermark import SavedMark
 from anabranch.proto.packing import pack
 from tests.cli.running import HOSTILE, INERT, background, data, failure, invoke
@@ -55,7 +55,7 @@ def test_a_killed_link_is_shown_as_the_past(db, open_node):
 
 def test_notes_are_dated_and_inert_and_mirrors_are_counted(db, open_node):
     storage = open_node(db)._core.replica.storage
-    note = LinkNote("syncing", HOSTILE, 0, 40, 0, 2, 86400)
+    note = LinkNote("syncing", HOSTILE, 40, 0, None, 86400)
     SavedMark(storage, "peer ws://hub").raise_to(2, pack(note))
     SavedMark(storage, "mirror notes.jsonl").raise_to(1, b"its own")
     assert data("status", db)["mirrors"] == [{"path": "notes.jsonl", "pending": 1}]

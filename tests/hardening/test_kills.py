@@ -104,7 +104,7 @@ def store_one_batch_and_die(path, url):
 
 
 def test_case_3_a_catch_up_killed_at_every_batch_boundary_resumes_where_it_was(tmp_path, open_node):
-    hub, path, entries = open_node(), str(tmp_path / "db"), 150
+    hub, path, entries = open_node(), str(tmp_path / "db"), 300
     for _ in range(entries):
         hub.transact(add_entry)
     url, batches = hub.serve().url, []

@@ -271,7 +271,7 @@ def test_a_discarded_event_invalidates_although_the_log_does_not_grow(new_node):
     create(node, "a", {"n": 1})
     [event] = update(node, "a", {"n": 2})
     assert read(node, "a") == 2
-    discard(node._core.replica, node._core.writer, [event.id])
+    discard(node._core.replica, [event.id])
     assert read(node, "a") == 1
 
 

@@ -20,11 +20,12 @@ from anabranch import (
     RefusedError,
     SharedSecret,
     SyncTimeoutError,
+    Text,
     ValidationError,
 )
 from anabranch.proto import messages
 from tests.forge import root
-from tests.helpers import DEADLINE, assert_converged, contents, create, eventually, update
+from tests.helpers import DEADLINE, assert_converged, contents, create, eventually, run_cli, update
 from tests.node.sync.wires import Wire
 
 
@@ -225,3 +226,49 @@ def test_tls_carries_a_sync_and_an_untrusted_certificate_stops_it(open_node, cer
     trusting = ssl.create_default_context(cafile=certificate)
     client.connect(url, token="t", ssl=trusting).wait_synced(DEADLINE)
     assert_converged(hub, client)
+
+
+def test_what_a_links_own_policy_withholds_counts_as_neither_stored_nor_evictable(open_node):
+    light = open_node(ephemeral=True)
+    link = light.connect(open_node().serve().url, policy=HideSecrets())
+    create(light, "open")
+    with pytest.raises(AccessError, match="notes/secret"):
+        link.wait_stored(create(light, "secret"), DEADLINE)
+    assert link.evict("notes", float("inf")) == 1
+    assert light.get("notes", "secret") == {}
+
+
+def test_orphans_are_taken_once_their_refused_parent_comes_by_another_route():
+    hub, member = Node(), Node()
+    wire = Wire(member, hub, HideSecrets()).settle()
+    with member.begin() as tx:
+        tx.create("notes", id="secret")
+        tx.create("notes", {"v": 1}, id="n")
+    update(member, "n", {"v": 2})
+    wire.settle()
+    assert contents(hub) == {}
+    hub.apply(tx.events)
+    wire.settle()
+    assert (hub.get("notes", "n"), wire.client.refusals.count) == ({"v": 2}, 0)
+
+
+def test_a_discard_by_another_user_of_the_file_does_not_split_a_text(open_node, tmp_path):
+    app, syncer = open_node(tmp_path / "a.db"), open_node(tmp_path / "a.db")
+    hub, friend = open_node(), open_node()
+    hub.apply(create(app, "n", {"body": Text("base")}))
+    update(app, "n", {"body": "base A"})
+    friend.sync_with(app)
+    assert len(syncer.connect(hub.serve(policy=ReadOnly()).url).discard_refused(DEADLINE)) == 1
+    update(app, "n", {"body": "base B"})
+    friend.sync_with(app)
+    assert sorted(app.get("notes", "n")["body"].split()) == ["A", "B", "base"]
+    assert_converged(app, friend)
+
+
+def test_the_command_line_shows_why_work_was_refused_and_can_discard_it(open_node, tmp_path):
+    url, db = open_node().serve(policy=ReadOnly()).url, tmp_path / "a.db"
+    run_cli("put", db, "notes", "n", "x=1")
+    assert run_cli("sync", db, url, check=False).returncode == 1
+    assert "writing 'notes/n' is not allowed" in run_cli("status", db).stdout
+    assert "discarded 1 refused event" in run_cli("sync", db, url, "--discard-refused").stderr
+    assert contents(open_node(db)) == {}
