@@ -12,14 +12,10 @@ from typing import TYPE_CHECKING
 import click
 
 from .database import db_argument, open_node
-from .output import json_option, print_json, progress, safe
+from .output import counted, json_option, print_json, progress, safe
 
 if TYPE_CHECKING:
     from ..node.mirror.mirror import Mirror
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 @click.command("import")
@@ -53,7 +49,7 @@ def import_command(
         print_json(counts)
     else:
         parts = ", ".join(f"{number:,} {outcome}" for outcome, number in counts.items())
-        click.echo(f"Imported {_count(sum(counts.values()), 'record')}: {parts}.")
+        click.echo(f"Imported {counted(sum(counts.values()), 'record')}: {parts}.")
 
 
 @click.command("export")
@@ -75,7 +71,7 @@ def export_command(db: str, collection: str, file: str, ids: bool, array: bool) 
             names = ", ".join(map(repr, node.collections()[:20])) or "none"
             click.echo(safe(f"{collection!r} is empty; the collections are: {names}"), err=True)
         elif file != "-":
-            click.echo(safe(f"Exported {_count(count, 'record')} to {file}."), err=True)
+            click.echo(safe(f"Exported {counted(count, 'record')} to {file}."), err=True)
 
 
 @click.command("mirror")
@@ -108,7 +104,7 @@ def mirror_command(
                 {"path": mirror.path, "loaded": loaded, "written": written, "problems": problems}
             )
         else:
-            click.echo(safe(f"{file}: loaded {_count(loaded, 'event')}, wrote {written:,}."))
+            click.echo(safe(f"{file}: loaded {counted(loaded, 'event')}, wrote {written:,}."))
         if watch:
             _watch(mirror)
 

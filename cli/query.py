@@ -22,7 +22,7 @@ _NARROWEST_COLUMN: Final = 10
 _UNLIMITED_WIDTH: Final = 1_000_000
 
 
-@click.command()
+@click.command(context_settings={"ignore_unknown_options": True})  # A parameter may be -1.
 @db_argument
 @click.argument("collection")
 @click.argument("query", required=False)
@@ -35,7 +35,8 @@ def query_command(
     """Print the entities that match QUERY, or all of them.
 
     Each ? in QUERY takes one of PARAMS, which is read as JSON if it is JSON, and otherwise as a
-    string. With --watch --json, each line has a "change": added, updated or removed.
+    string; write '"1"' for the string 1. With --watch --json, each line has a "change": added,
+    updated or removed.
 
     \b
     anabranch query app.db notes "stars > 3 ORDER BY title LIMIT 10"

@@ -97,6 +97,12 @@ class Edit(MutableMapping[str, Value]):
         self._lent.pop(field, None)
         self._edits[field] = (UNSET, [])
 
+    def setdefault(self, field: str, default: Value = None) -> Value:
+        """Returns the stored value, not `default`, so that changing it in place is a write."""
+        if field not in self._fields:
+            self[field] = default
+        return self[field]
+
     def text(self, field: str) -> "TextEdit":
         """The text in `field`, for editing by position. A missing field starts empty."""
         self._require(field, _TEXT, "Text(...)")

@@ -10,8 +10,9 @@ from ..backends import PropertyBackend
 from ..proto.errors import ConflictError, ValidationError
 from ..proto.event import Event
 from ..proto.fingerprint import total
+from .arguments import check_callback, check_count
 from .check import CheckReport, check
-from .closing import Closing
+from .closing import AsyncClosing
 from .core import Core
 from .derived.face import Deriving
 from .history.face import Remembering
@@ -32,7 +33,7 @@ from .writer import Writer
 T = TypeVar("T")
 
 
-class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing):
+class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, AsyncClosing):
     """A local database that works offline and converges with its peers. It is thread-safe."""
 
     def __init__(
@@ -54,6 +55,7 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing
         simulations: two nodes must never draw the same bytes.
         """
         registry = make_registry(backends)
+        check_count(cache_bytes, "cache_bytes", least=0)
         if location is None or isinstance(location, str | os.PathLike):
             storage = open_storage(location, durability)
         elif hasattr(location, "log_end"):
@@ -64,7 +66,7 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing
         self._inbox = Inbox(self._core.replica)
         try:
             if is_light(storage, ephemeral):
-                self._core.replica.interests = Interests(self._core.writer)
+                self._core.replica.interests = Interests()
         except BaseException:
             self.close()
             raise
@@ -85,6 +87,8 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing
         timeout: float | None = DEFAULT_TIMEOUT,
     ) -> T:
         """Run `work` in a transaction, and again after each `ConflictError`. Returns its result."""
+        check_callback(work, "the work of a transaction")
+        check_count(attempts, "attempts")
         attempt = 0
         while True:
             try:
@@ -127,3 +131,9 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, Closing
     def close(self) -> None:
         """End everything that the node started, and close its database. It may be called again."""
         self._core.close()
+
+    async def aclose(self) -> None:
+        """`close` for trio and asyncio."""
+        from .awaiting import in_thread
+
+        await in_thread(self.close)

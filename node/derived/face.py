@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...proto.ids import check_key
 from ..core import Core
+from ..models.model import Collection, name_of
 
 if TYPE_CHECKING:
     from .draft import Draft
@@ -15,11 +16,12 @@ class Deriving:
     _core: Core
     _made_deriver: "Deriver | None" = None
 
-    def revision(self, collection: str, id: str) -> int:
+    def revision(self, collection: Collection, id: str) -> int:
         """A number, local to this database, that rises with each visible change of the entity.
 
         It is 0 for one that has never been here, and carries on through deletion and eviction.
         """
+        collection = name_of(collection)
         check_key(collection, id)
         return self._core.replica.storage.record((collection, id)).revision
 

@@ -6,6 +6,7 @@ from ...proto.event import Event
 from ...proto.ids import EventId, check_key
 from ..core import Core
 from ..entity import Entity
+from ..models.model import Collection, name_of
 from ..storage.storage import Record
 from ..transaction import Transaction
 
@@ -19,14 +20,14 @@ if TYPE_CHECKING:
 class Remembering:
     _core: Core
 
-    def history(self, collection: str, id: str) -> list[Event]:
+    def history(self, collection: Collection, id: str) -> list[Event]:
         """The entity's events, oldest first, in the same order on every replica.
 
         A deleted entity keeps its history. One that never existed has none.
         """
         return self._past(collection, id).events()
 
-    def get_at(self, collection: str, id: str, version: "Version") -> Entity | None:
+    def get_at(self, collection: Collection, id: str, version: "Version") -> Entity | None:
         """The entity as of `version`, or `None` if it did not exist then. Its revision is 0.
 
         A version is a clock, an event, an event's id (bytes or abbreviated hex), or an `Entity`.
@@ -36,7 +37,9 @@ class Remembering:
         record = Record(past.record.key, past.record.root, head)
         return Entity(record, state.fields) if state.life % 2 else None
 
-    def conflicts(self, collection: str, id: str, field: str | None = None) -> "list[Conflict]":
+    def conflicts(
+        self, collection: Collection, id: str, field: str | None = None
+    ) -> "list[Conflict]":
         """The writes, to `field` or to any, that lost to a concurrent write or deletion.
 
         Writing a field again settles its conflicts.
@@ -46,7 +49,7 @@ class Remembering:
         return find_conflicts(self._past(collection, id), field)
 
     def revert(
-        self, collection: str, id: str, version: "Version", *, tx: Transaction | None = None
+        self, collection: Collection, id: str, version: "Version", *, tx: Transaction | None = None
     ) -> None:
         """Make the entity read as it did at `version`, with one new event. History is kept.
 
@@ -57,9 +60,9 @@ class Remembering:
 
         past = self._past(collection, id)
         _, target = past.state_at(past.resolve(version))
-        run_in(self._core, tx, lambda tx: revert(tx, (collection, id), target))
+        run_in(self._core, tx, lambda tx: revert(tx, past.record.key, target))
 
-    def history_graph(self, collection: str, id: str) -> "networkx.DiGraph[EventId]":
+    def history_graph(self, collection: Collection, id: str) -> "networkx.DiGraph[EventId]":
         """The events by id, each with an `event` attribute, and edges from parent to child."""
         import networkx
 
@@ -69,9 +72,10 @@ class Remembering:
         graph.add_edges_from((p, e.id) for e in events for p in e.parents if p in graph)
         return graph
 
-    def _past(self, collection: str, id: str) -> "Past":
+    def _past(self, collection: Collection, id: str) -> "Past":
         from .past import Past
 
+        collection = name_of(collection)
         check_key(collection, id)
         self._core.check_open()
         return Past(self._core.replica, (collection, id))

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Literal
 
 from ...proto.errors import ValidationError
 from ...proto.ids import check_name
+from ..arguments import check_callback
 from ..core import Core
+from ..models.model import Collection, name_of
 
 if TYPE_CHECKING:
     from .links import LinkField
@@ -20,9 +22,9 @@ class Guarding:
 
     def require_reference(
         self,
-        collection: str,
+        collection: Collection,
         field: str,
-        to: str | None = None,
+        to: Collection | None = None,
         *,
         on_delete: Literal["refuse", "allow"] = "refuse",
     ) -> None:
@@ -31,31 +33,35 @@ class Guarding:
         `to` is the collection that it must be in. Deleting an entity while the field refers to it
         is refused, unless `on_delete` allows that. The last declaration of a field counts.
         """
+        collection = name_of(collection)
         link = _link(collection, field)
         if to is not None:
+            to = name_of(to)
             check_name(to, "a collection")
         if on_delete not in ("refuse", "allow"):
             raise ValidationError(f'on_delete must be "refuse" or "allow", not {on_delete!r}')
         self._rulebook(collection).add_reference(link, to, protects=on_delete == "refuse")
 
-    def require_acyclic(self, collection: str, field: str) -> None:
+    def require_acyclic(self, collection: Collection, field: str) -> None:
         """Following the `Ref`s in `field` must never lead back to where it began."""
+        collection = name_of(collection)
         self._rulebook(collection).add_acyclic(_link(collection, field))
 
-    def require_valid(self, collection: str, validator: "Validator") -> None:
+    def require_valid(self, collection: Collection, validator: "Validator") -> None:
         """Call `validator` with each entity that a commit creates or edits in `collection`.
 
         If it raises, or returns something false other than `None`, the commit is refused.
         """
-        if not callable(validator):
-            raise ValidationError(f"a validator must be callable, not {type(validator).__name__}")
+        check_callback(validator, "a validator")
+        collection = name_of(collection)
         self._rulebook(collection).add_validator(collection, validator)
 
-    def tree(self, collection: str, field: str = "place") -> "Tree":
+    def tree(self, collection: Collection, field: str = "place") -> "Tree":
         """The collection as an ordered tree. Each entity's parent and position are in `field`."""
         from .tree import Tree
 
         check_name(field, "a field name")
+        collection = name_of(collection)
         return Tree(self._core, self._rulebook(collection).outline(collection, field))
 
     def _rulebook(self, collection: str) -> "Rulebook":

@@ -58,7 +58,9 @@ class LinkField(NamedTuple):
     def check_targets_exist(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
         for source, target in links:
             if view.fields(target) is None:
-                raise self.error(source, f"it refers to {describe(target)}, which does not exist")
+                raise self.error(
+                    source, f"it refers to {describe(target)}, which does not exist here"
+                )
 
     def check_acyclic(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
         above: dict[Key, list[Key]] = {}

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import IO, Any
 
+from ...proto.errors import ValidationError
 from ...proto.ids import check_name
 from ..json_fields import fields_to_json
 from ..replica import Replica
@@ -46,6 +47,8 @@ def _output(replica: Replica, target: Any) -> Iterator[Any]:
             yield target
         return
     path = resolve(target, replica.storage)
+    if f"mirror {path}" in replica.storage.watermarks():
+        raise ValidationError(f"{path!r} is this database's mirror; name another file")
     with failing_as(f"write {path!r}"):
         if os.path.exists(target) and not os.path.isfile(target):  # A pipe cannot be replaced.
             with open(target, "wb") as file:

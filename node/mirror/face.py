@@ -5,7 +5,9 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from ...proto.errors import ValidationError
+from ..arguments import check_callback
 from ..core import Core
+from ..models.model import Collection, name_of
 
 if TYPE_CHECKING:
     from ..node import Node
@@ -45,7 +47,7 @@ class Mirroring:
 
     def import_records(
         self,
-        collection: str,
+        collection: Collection,
         source: "FilePath | IO[bytes] | IO[str]",
         *,
         id_field: str | None = None,
@@ -62,11 +64,14 @@ class Mirroring:
 
         self._core.check_open()
         report = progress or (lambda done, total: None)
-        return import_records(cast("Node", self), collection, source, id_field, encoding, report)
+        check_callback(report, "progress")
+        return import_records(
+            cast("Node", self), name_of(collection), source, id_field, encoding, report
+        )
 
     def export_records(
         self,
-        collection: str,
+        collection: Collection,
         target: "FilePath | IO[bytes] | IO[str]",
         *,
         ids: bool = True,
@@ -79,7 +84,7 @@ class Mirroring:
         from .exporting import export_records
 
         self._core.check_open()
-        return export_records(self._core.replica, collection, target, ids, array)
+        return export_records(self._core.replica, name_of(collection), target, ids, array)
 
     def backup(self, path: "FilePath") -> None:
         """Copy the database, as of one moment, into a new SQLite file. Writers carry on."""

@@ -6,12 +6,14 @@ used. What the model does not declare, or cannot read, is therefore never touche
 
 import dataclasses
 import sys
+from collections.abc import Iterator
 from typing import (
     TYPE_CHECKING,
     Any,
     ClassVar,
     Generic,
     Self,
+    TypeAlias,
     TypeVar,
     cast,
     dataclass_transform,
@@ -116,6 +118,10 @@ class Model:
                 self._schema.field(name)  # A misspelt field must not pass for a write.
             object.__setattr__(self, name, value)
 
+    def __iter__(self) -> Iterator[tuple[str, Any]]:
+        """Each declared field with its value, so that `dict(note)` works."""
+        return ((name, getattr(self, name)) for name in self._schema.fields)
+
     def __reduce__(self) -> tuple[Any, ...]:
         return self._over, (self._source,)
 
@@ -135,6 +141,13 @@ class Model:
             except ValidationError:
                 parts.append(f"{name}=<unreadable>")
         return f"{type(self).__name__}({', '.join(parts)})"
+
+
+Collection: TypeAlias = str | type[Model]
+
+
+def name_of(collection: Collection) -> str:
+    return collection if isinstance(collection, str) else collection_of(collection)
 
 
 def collection_of(model: object) -> str:

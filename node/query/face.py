@@ -6,16 +6,12 @@ from typing import TYPE_CHECKING, Any, overload
 from ...proto.ids import check_key, check_name
 from ..core import Core
 from ..entity import Entity
-from ..models.model import M, Model, collection_of, prepared
+from ..models.model import M, Model, name_of, prepared
 
 if TYPE_CHECKING:
     from .live import Live
     from .pages import Page
     from .snapshot import Snapshot
-
-
-def _name(collection: str | type[Model]) -> str:
-    return collection if isinstance(collection, str) else collection_of(collection)
 
 
 class Reading:
@@ -33,6 +29,7 @@ class Reading:
             entity = self.get(prepared(collection), id)
             return None if entity is None else collection._over(entity)
         check_key(collection, id)
+        self._core.check_open()
         replica = self._core.replica
         record = replica.storage.record((collection, id))
         fields = record.fields
@@ -78,6 +75,7 @@ class Reading:
         from .reads import selector_of
         from .selection import loader
 
+        self._core.check_open()
         selector = selector_of(collection, query, params)
         replica = self._core.replica
         asking: AbstractContextManager[None] = nullcontext()
@@ -174,19 +172,21 @@ class Reading:
         from .selection import loader
 
         replica = self._core.replica
-        replica.storage.create_index(parse_index(_name(collection), paths), loader(replica.states))
+        replica.storage.create_index(
+            parse_index(name_of(collection), paths), loader(replica.states)
+        )
 
     def drop_index(self, collection: str | type[Model], *paths: str) -> bool:
         """Remove an index; `False` if there was none."""
         from .declarations import parse_index
 
-        return self._core.replica.storage.drop_index(parse_index(_name(collection), paths))
+        return self._core.replica.storage.drop_index(parse_index(name_of(collection), paths))
 
     def indexes(self, collection: str | type[Model]) -> list[tuple[str, ...]]:
         """The paths of each index of a collection."""
         from .declarations import spell_index
 
-        collection = _name(collection)
+        collection = name_of(collection)
         check_name(collection, "a collection")
         declared = self._core.replica.storage.indexes()
         return [spell_index(index) for index in declared if index.collection == collection]
@@ -203,5 +203,5 @@ class Reading:
             from ..models.reading import plain_parameters
 
             params = plain_parameters(params)
-        selector = selector_of(_name(collection), query, params)
+        selector = selector_of(name_of(collection), query, params)
         return spell_index(choose_index(self._core.replica.storage, selector)) or None

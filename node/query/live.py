@@ -3,12 +3,12 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
-from inspect import iscoroutinefunction
 from time import monotonic
 from typing import Any, Final, Generic, Self, TypeVar
 from weakref import WeakKeyDictionary, WeakSet, ref
 
 from ...proto.errors import ClosedError, ValidationError
+from ..arguments import check_callback
 from ..closing import AsyncClosing
 from ..core import Core
 from ..light.asking import follow
@@ -127,8 +127,7 @@ class Live(AsyncClosing, Generic[T]):
 
         With `initial`, the first call has the present items as added, even if there are none.
         """
-        if not callable(callback) or iscoroutinefunction(callback):
-            raise ValidationError("a callback must be a plain function; in a task, use `async for`")
+        check_callback(callback, "a callback", "; in a task, use `async for`")
         subscriber = Subscriber(lambda delta: callback(self._changes(delta)))
         with self._tracker.lock:
             self._check_open()

@@ -1,3 +1,4 @@
+import io
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,6 +12,7 @@ from anabranch import (
     LimitError,
     Node,
     NotFoundError,
+    Policy,
     StorageError,
     Text,
     TransactionTimeoutError,
@@ -281,3 +283,35 @@ def test_case_1_copies_of_one_file_converge_with_both_text_edits(open_node, tmp_
         third.sync_with(node)
     assert a.get("notes", "n") == {"a": 1, "b": 2, "body": "left middle. right", "stars": 2}
     assert_converged(a, b, third)
+
+
+def test_setdefault_lends_the_stored_list(node):
+    with node.begin() as tx:
+        tx.edit("notes", "n").setdefault("fresh", []).append(1)
+    assert node.get("notes", "n")["fresh"] == [1]
+
+
+def test_a_coroutine_function_is_refused_wherever_it_would_never_run(node):
+    async def deny(*_):
+        return False
+
+    for misuse in (
+        lambda: node.transact(deny),
+        lambda: node.require_valid("notes", deny),
+        lambda: node.import_records("notes", io.BytesIO(b"{}"), progress=deny),
+        lambda: type("Strict", (Policy,), {"may_read": deny}),
+    ):
+        with pytest.raises(ValidationError, match="plain function"):
+            misuse()
+
+
+def test_a_damaged_event_is_never_passed_on(open_node, tmp_path):
+    with Node(tmp_path / "a.db") as node:
+        create(node, "n", {"x": "hello world"})
+    damaged = (tmp_path / "a.db").read_bytes().replace(b"hello world", b"hellp world")
+    (tmp_path / "a.db").write_bytes(damaged)
+    node, peer = open_node(tmp_path / "a.db"), open_node()
+    for passing_on in (lambda: peer.sync_with(node), lambda: node.history("notes", "n")):
+        with pytest.raises(StorageError, match="damaged"):
+            passing_on()
+    assert (contents(peer), node.check().ok) == ({}, False)
