@@ -15,7 +15,7 @@ from ...proto.packing import pack
 from .storage import Head, Stored, Write
 
 INLINE_BYTES: Final = 2048
-_REPLAY_COST: Final = 64
+_REPLAY_COST: Final = 1024
 """Replaying an event costs about as much as loading this many more bytes of checkpoint."""
 
 BUCKET_DIGITS: Final = 3
