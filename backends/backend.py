@@ -7,8 +7,8 @@ the next value beside it. That makes rollback real and lets readers go without l
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
-from ..lineage.ready import ReadySet
 from ..proto.event import Event
+from ..proto.ready import ReadySet
 from ..proto.values import Value
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
-from ..lineage.ready import ReadySet
 from ..proto.errors import ValidationError
 from ..proto.event import Event
 from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.ready import ReadySet
 from ..proto.values import MAX_INT, MIN_INT, Value
 
 

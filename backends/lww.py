@@ -8,10 +8,10 @@ the meet differ between replicas; neither converges (`specs/merging.md`).
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
-from ..lineage.ready import ReadySet
 from ..proto.event import Event
 from ..proto.ids import EventId
 from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.ready import ReadySet
 from ..proto.schema import reader_for
 from ..proto.values import Value
 

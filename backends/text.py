@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Self, TypeAlias
 
-from ..lineage.ready import ReadySet
 from ..proto.errors import ValidationError, VersionError
 from ..proto.event import Event
 from ..proto.limits import KIB, MIB
 from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.ready import ReadySet
 from ..proto.values import Value
 from .text_edits import check_edit, splices
 from .text_pool import Pool

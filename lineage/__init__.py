@@ -1,9 +1,9 @@
 """How two heads relate, on any DAG. `specs/causality.md` defines the answers."""
 
+from ..proto.ready import ReadySet
 from .bridge import bridge, bridge_ids
 from .comparison import Comparison, Goal
 from .forward import ForwardView
-from .ready import ReadySet
 from .relation import (
     BudgetExceeded,
     CausalRelation,

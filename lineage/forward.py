@@ -9,8 +9,8 @@ from functools import cached_property
 from typing import Generic, overload
 
 from ..proto.ids import EventId
+from ..proto.ready import ReadySet
 from .comparison import Comparison, Goal
-from .ready import ReadySet
 from .source import BATCH, E, EventSource, read
 from .visitors import Side
 

@@ -11,11 +11,10 @@ from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
 from typing import TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
 
-from ..lineage import LayeredSource, StrictAscends, compare
-from ..lineage.ready import ReadySet
 from ..proto.errors import BackendError, ConflictError
 from ..proto.event import Event
 from ..proto.ids import Clock, EventId, Key, describe
+from ..proto.ready import ReadySet
 from ..proto.values import Value, same_value
 from .admission import Admission, Group, Orphan, Refusal
 from .observers import LOCAL, UNCERTAIN, Batch, Observers
@@ -180,7 +179,7 @@ class Replica:
             tips = (event.id,)
             layers.append(_new(ReadySet, ((), (event,))))
         else:
-            self.counters[StrictAscends.__name__] += 1
+            self.counters["StrictAscends"] += 1
             head, ready_sets, generation = _new(Clock, tips), layers, event.generation
 
         old = self.states.of(self.storage, record)
@@ -204,6 +203,8 @@ class Replica:
     def _compare(
         self, record: Record, fresh: Sequence[Event]
     ) -> tuple[Clock, Iterable[ReadySet[Event]]]:
+        from ..lineage import LayeredSource, compare  # A script that only commits never needs it.
+
         staged = {event.id: event for event in fresh}
         tips = staged.keys() - chain.from_iterable([event.parents for event in fresh])
         source = LayeredSource(staged, StoredEvents(self.storage, record))

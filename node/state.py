@@ -10,11 +10,11 @@ from ..backends import BackendTransaction, PropertyBackend
 from ..backends.counter import CounterBackend
 from ..backends.lww import LwwBackend
 from ..backends.text import TextBackend
-from ..lineage.ready import ReadySet
 from ..proto.errors import BackendError, ValidationError
 from ..proto.event import Event
 from ..proto.ids import EventId, check_name, describe, short
 from ..proto.packing import pack, unpack, unpack_trusted
+from ..proto.ready import ReadySet
 from ..proto.schema import reader_for
 from ..proto.values import Value, count_items
 

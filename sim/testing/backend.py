@@ -14,9 +14,9 @@ from hypothesis import HealthCheck, given, note, reject, settings
 from hypothesis import strategies as st
 
 from ...backends import PropertyBackend
-from ...lineage.ready import ReadySet
 from ...proto.event import Event, decode_event, make_event, root_id
 from ...proto.ids import Clock
+from ...proto.ready import ReadySet
 from ...proto.values import Value, normalise, same_value
 from .expect import expect
 from .strategies import values

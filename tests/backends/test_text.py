@@ -11,9 +11,9 @@ from anabranch.backends import text
 from anabranch.backends.text import Text, TextBackend
 from anabranch.backends.text_pool import Pool
 from anabranch.backends.yrs_document import Document
-from anabranch.lineage.ready import ReadySet
 from anabranch.proto.errors import ValidationError, VersionError
 from anabranch.proto.packing import pack
+from anabranch.proto.ready import ReadySet
 
 from .text_tools import A, B, C, D, apply, causal_order, event, reload, write
 

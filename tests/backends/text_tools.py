@@ -1,9 +1,9 @@
 """Events for text states, and updates spelt out by hand."""
 
 from anabranch.backends.text import TextBackend
-from anabranch.lineage.ready import ReadySet
 from anabranch.proto.event import decode_event, make_event, root_id
 from anabranch.proto.ids import Clock
+from anabranch.proto.ready import ReadySet
 
 A, B, C, D = (letter * 8 for letter in (b"a", b"b", b"c", b"d"))
 KEY = ("notes", "n")
