@@ -175,9 +175,9 @@ class Link(Endpoint):
                 self._wait(Wait(best_effort=True), None)
 
     def _wait_for(self, commit: Commit) -> Wait:
-        if isinstance(commit, Transaction) and not commit._committed:
-            raise ValidationError("the transaction has not been committed")
         if isinstance(commit, Transaction):
+            if not commit._committed:
+                raise ValidationError("the transaction has not been committed")
             commit = commit.events
         events = [commit] if isinstance(commit, Event) else list(commit)
         if not all(isinstance(event, Event) for event in events):
@@ -188,7 +188,8 @@ class Link(Endpoint):
         ids = frozenset(event.id for event in events)
         self._replica.storage.log_end()  # It gives every stored event its position.
         found = self._replica.storage.events(ids)
-        if len(found) < len(ids):
+        # A light node may have evicted them already, which it does only once a peer has them.
+        if len(found) < len(ids) and self._replica.interests is None:
             raise NotFoundError("this node does not hold the events to wait for")
         return Wait(ids, max([stored.position for stored in found], default=0))
 

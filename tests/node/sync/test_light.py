@@ -91,8 +91,9 @@ def test_a_live_query_follows_the_peer_and_its_window_is_refilled(hub, light):
     hub.transact(lambda tx: tx.delete("notes", "0"))
     update(hub, "1", {"rank": 99})
     eventually(lambda: ids(live.items) == ["2", "3", "4"])
-    update(light, "2", {"rank": 50})
+    events = update(light, "2", {"rank": 50})
     link.wait_synced(DEADLINE)
+    link.wait_stored(events, DEADLINE)  # They have been evicted by now.
     assert ids(live.items) == sorted(held(light)) == ["3", "4", "5"]
     assert hub.get("notes", "2")["rank"] == 50
 
