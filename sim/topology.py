@@ -1,5 +1,6 @@
 """Who is linked to whom. Every topology is connected, so that all nodes can converge."""
 
+import json
 from collections.abc import Collection, Hashable
 from itertools import combinations
 from pathlib import Path
@@ -70,9 +71,13 @@ def _choose(names: tuple[Name, ...], light: Light) -> tuple[Name, ...]:
 def _read(path: Path) -> "Graph[Name]":
     import networkx as nx
 
+    def read_edges(path: Path) -> "Graph[str]":
+        data = path.read_bytes()
+        return nx.parse_edgelist(data.decode(json.detect_encoding(data)).splitlines())
+
     readers: dict[str, Any] = {".graphml": nx.read_graphml, ".gml": nx.read_gml}
     try:
-        graph: Graph[Name] = readers.get(path.suffix.lower(), nx.read_edgelist)(path)
+        graph: Graph[Name] = readers.get(path.suffix.lower(), read_edges)(path)
     except Exception as error:  # Each of the parsers has errors of its own.
         raise InputError(
             f"cannot read {str(path)!r} as GraphML, GML or two names a line: {error}"

@@ -8,6 +8,7 @@ import pytest
 from click.testing import CliRunner
 
 from anabranch.cli import main
+from anabranch.sim import Cluster
 from tests.helpers import run_cli
 
 WORKLOAD = """
@@ -98,3 +99,10 @@ def test_the_simulator_does_not_need_hypothesis():
     code = "import sys, anabranch.sim as s; s.Simulation(steps=3).run(); print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     assert b"networkx" in modules and b"hypothesis" not in modules
+
+
+@pytest.mark.parametrize(("encoding", "newline"), [("utf-8-sig", "\r\n"), ("utf-16", "\r")])
+def test_a_topology_file_reads_the_same_however_it_was_saved(tmp_path, encoding, newline):
+    (tmp_path / "links.txt").write_text("a b\nb c\n", encoding=encoding, newline=newline)
+    with Cluster(topology=tmp_path / "links.txt") as cluster:
+        assert list(cluster.names) == ["a", "b", "c"]
