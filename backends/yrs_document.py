@@ -8,14 +8,14 @@ It uses pycrdt's compiled classes directly. The Python wrappers around them cost
 edit does, and keep subscriptions in reference cycles, which any thread may come to collect.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 from ..proto.errors import ValidationError
 from .text_edits import Edit
 from .yrs_ledger import Ledger
 from .yrs_typing import Typing
-from .yrs_update import EMPTY_UPDATE, ROOT, parse, seed
+from .yrs_update import EMPTY_UPDATE, ROOT, Update, parse, seed, spell
 
 Operation: TypeAlias = tuple[str, bytes]
 """An initial text ("" for none), and an update."""
@@ -69,51 +69,73 @@ class Document:
 
     def edit(self, edits: Sequence[Edit]) -> bytes:
         """Make edits that are within bounds, and return them as one update."""
-        text = self.read()
-        if self._typing and len(edits) == 1 and (typed := self._typing.take(edits[0])):
-            position, count, insertion = edits[0]
-            self._ledger.admit(typed[1])
-            self._transact(self._doc.apply_update, typed[0])
-            self.text = f"{text[:position]}{insertion}{text[position + count :]}"
-            return typed[0]
-        updates: list[bytes] = []
-        self._typing = None
-        # `get_update` would repeat every deletion ever made; an observer sees only the new ones.
-        subscription = self._doc.observe(lambda event: updates.append(event.update))
-        try:
-            self.text = self._transact(self._splice, text, edits)
-        finally:
-            subscription.drop()
-            del subscription  # A traceback could carry it to another thread.
-        if not updates:
-            return EMPTY_UPDATE
-        parsed = parse(updates[0])
-        self._ledger.admit(parsed)
-        if edits[-1][2]:
-            self._typing = Typing(edits[-1], parsed)
-        return updates[0]
+        text, first = self.read(), self._ledger.clock(self.client)
+        steps: list[Update] = []
+        spelt = EMPTY_UPDATE
+        for edit in edits:
+            position, count, insertion = edit
+            typed = self._typing.take(edit) if self._typing else None
+            if typed is None and (count or insertion):
+                steps.append(self._seek(text, edit))
+                typed = self._typing.insert(insertion) if self._typing else None
+            if typed is not None:
+                self._ledger.admit(typed)
+                self._transact(self._doc.apply_update, spelt := spell(typed))
+                steps.append(typed)
+            text = f"{text[:position]}{insertion}{text[position + count :]}"
+        self.text = text
+        if len(steps) == 1 and spelt != EMPTY_UPDATE:
+            return spelt
+        blocks = [block for step in steps for block in step[2]]
+        spelt = spell((self.client, first, blocks, [span for step in steps for span in step[3]]))
+        parse(spelt)  # What a commit accepts, every peer must accept.
+        return spelt
 
-    def _splice(self, transaction: Any, text: str, edits: Iterable[Edit]) -> str:
-        try:
-            for position, count, insertion in edits:
-                # Yrs counts UTF-8 bytes. Measuring from the last edit keeps typing cheap.
-                offset, size = position, count
-                if not text.isascii():
-                    known, offset = self._cursor
-                    if position >= known:
-                        offset += len(text[known:position].encode())
-                    else:
-                        offset -= len(text[position:known].encode())
-                    size = len(text[position : position + count].encode())
-                self._cursor = (position, offset)
+    def _seek(self, text: str, edit: Edit) -> Update:
+        """Have Yrs make the edit's deletion, and if it inserts, put the caret where it does.
+
+        Yrs would insert text after any deleted text at that place, where it ties with whatever a
+        peer has typed behind that, and the writers' random ids decide the order. It puts an embed
+        before deleted text. So an embed, deleted at once, marks the place and shows its neighbours.
+        """
+        position, count, insertion = edit
+        # Yrs counts UTF-8 bytes. Measuring from the last place keeps that cheap.
+        offset, size = position, count
+        if not text.isascii():
+            known, offset = self._cursor
+            if position >= known:
+                offset += len(text[known:position].encode())
+            else:
+                offset -= len(text[position:known].encode())
+            size = len(text[position : position + count].encode())
+        self._cursor = (position, offset)
+        clock = self._ledger.clock(self.client)
+
+        def change(transaction: Any) -> None:
+            try:
                 if count:
                     self._root.remove_range(transaction, offset, size)
                 if insertion:
-                    self._root.insert(transaction, offset, insertion)
-                text = f"{text[:position]}{insertion}{text[position + count :]}"
+                    self._root.insert_embed(transaction, offset, 0)
+                    mark = (self.client, clock, clock + 1)
+                    self._doc.apply_update(transaction, spell((0, 0, [], [mark])))
+            finally:
+                del transaction
+
+        updates: list[bytes] = []
+        # `get_update` would repeat every deletion ever made; an observer sees only the new ones.
+        subscription = self._doc.observe(lambda event: updates.append(event.update))
+        try:
+            self._transact(change)
         finally:
-            del transaction
-        return text
+            subscription.drop()
+            del subscription  # A traceback could carry it to another thread.
+        update = parse(updates[0])
+        self._ledger.admit(update)
+        self._typing = (
+            Typing(position, (self.client, clock), update[2][0][1]) if insertion else None
+        )
+        return update
 
     def _transact(self, action: Callable[..., T], *arguments: Any) -> T:
         transaction = self._doc.create_transaction()

@@ -67,6 +67,10 @@ class Ledger:
         columns = (self._clocks.values(), self._starts.values(), self._neighbours.values())
         return pack([list(part) for part in (self._clocks, *columns, self._halves, self._seeds)])
 
+    def clock(self, client: int) -> int:
+        """The clock of the client's next unit."""
+        return self._clocks.get(client, 0)
+
     def remember(self, halves: Iterable[Id], seeds: Iterable[bytes]) -> None:
         self._halves.update(halves)
         self._seeds.update(seeds)

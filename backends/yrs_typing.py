@@ -1,58 +1,61 @@
-"""Edits at the end of the last insertion, written as updates without asking Yrs.
+"""A caret whose neighbours are known by id, so that edits at it are written without asking Yrs.
 
 Yrs finds a position by walking the whole document, deleted text included, but finds an id at once.
-Most edits continue the one before, and then the ids are known: the last unit that was inserted and
-its right origin are still neighbours, so they are the origins that a walk would have found, or
-equal to them but for tombstones. Any other change to the document ends the run.
+Most edits continue the one before. Each character goes directly after the one to its left, so when
+it is rubbed out, the caret's neighbours are its origin and itself.
+Any other change to the document ends the run.
 """
 
 from typing import Final
 
+from ..proto.errors import LimitError
 from .text_edits import Edit
-from .yrs_update import MAX_CLOCK, Id, Update, spell_deletion, spell_insertion
+from .yrs_update import MAX_CLOCK, Id, Update
 
 _REMEMBERED: Final = 64
 """Characters of each insertion that can be rubbed out by id."""
 
 
 class Typing:
-    __slots__ = ("_client", "_clock", "_end", "_right", "_visible")
+    __slots__ = ("_client", "_clock", "_left", "_position", "_right", "_visible")
 
-    def __init__(self, edit: Edit, update: Update) -> None:
-        """Continue after `edit`, an insertion and the last edit in `update`."""
-        self._client, clock, blocks, _ = update
-        self._clock = clock + sum([block[2] for block in blocks])
-        self._right: Id | None = blocks[-1][1]
-        self._end = edit[0] + len(edit[2])
-        self._visible: list[tuple[int, int]] = []
-        """The first and the next clock of each of the characters just before the end."""
-        self._remember(edit[2])
+    def __init__(self, position: int, mark: Id, right: Id | None) -> None:
+        """A caret between this writer's newest unit, `mark`, and the unit that follows it."""
+        self._client, self._clock = mark[0], mark[1] + 1
+        self._position, self._left, self._right = position, mark, right
+        self._visible: list[tuple[Id, int, int]] = []
+        """Of each character just before the caret: its origin, its first clock and the next."""
 
-    def take(self, edit: Edit) -> tuple[bytes, Update] | None:
-        """The update for an edit that continues the run, spelt and parsed; else `None`."""
+    def take(self, edit: Edit) -> Update | None:
+        """The update for an insertion at the caret, or for a backspace; else `None`."""
         position, count, insertion = edit
-        client, clock = self._client, self._clock
-        if position + count != self._end:
+        if position + count != self._position:
             return None
         if count == 1 and not insertion and self._visible:
-            start, end = self._visible.pop()
-            self._end = position
-            return spell_deletion(client, start, end), (0, 0, [], [(client, start, end)])
-        if count or not insertion or clock + 2 * len(insertion) > MAX_CLOCK:
-            return None
-        block = ((client, clock - 1), self._right, _units(insertion), insertion)
-        self._clock += block[2]
-        self._end += len(insertion)
-        self._remember(insertion)
-        return spell_insertion(client, clock, block), (client, clock, [block], [])
+            self._left, start, end = self._visible.pop()
+            self._position, self._right = position, (self._client, start)
+            return (0, 0, [], [(self._client, start, end)])
+        return self.insert(insertion) if insertion and not count else None
 
-    def _remember(self, insertion: str) -> None:
-        if len(insertion) > _REMEMBERED or len(self._visible) > 16 * _REMEMBERED:
-            self._visible, insertion = [], insertion[-_REMEMBERED:]
-        clock = self._clock - _units(insertion)
-        for character in insertion:
+    def insert(self, text: str) -> Update:
+        client, first, length = self._client, self._clock, _units(text)
+        if first + length > MAX_CLOCK:
+            raise LimitError("this writer has inserted all that one text can take; reopen the node")
+        block = (self._left, self._right, length, text)
+        self._clock += length
+        self._position += len(text)
+        if len(self._visible) > 16 * _REMEMBERED:
+            self._visible = []
+        clock = first
+        if len(text) > _REMEMBERED:
+            self._visible, text = [], text[-_REMEMBERED:]
+            clock = self._clock - _units(text)
+            self._left = (client, clock - 1)
+        for character in text:
             start, clock = clock, clock + 1 + (character > "\uffff")
-            self._visible.append((start, clock))
+            self._visible.append((self._left, start, clock))
+            self._left = (client, clock - 1)
+        return (client, first, [block], [])
 
 
 def _units(text: str) -> int:

@@ -52,22 +52,29 @@ def seed(initial: str) -> tuple[bytes, bytes]:
     """The hash of an initial text, and the update that inserts it, the same on every node."""
     digest = blake3(initial.encode()).digest()
     client = _SEED_BIT + int.from_bytes(digest[:8]) % _SEED_BIT
-    return digest, spell_insertion(client, 0, (None, None, 0, initial))
+    return digest, spell((client, 0, [(None, None, 0, initial)], []))
 
 
-def spell_insertion(client: int, clock: int, block: Block) -> bytes:
-    """The update that inserts one block of text."""
-    origin, right, _, text = block
-    data = text.encode()
-    info = _STRING | (_HAS_ORIGIN if origin else 0) | (_HAS_RIGHT if right else 0)
-    place = (_spell_id(origin) + _spell_id(right)) or _PARENT
-    head = b"\x01\x01%b%c" % (_spell_id((client, clock)), info)
-    return b"".join((head, place, _spell(len(data)), data, b"\0"))
-
-
-def spell_deletion(client: int, start: int, end: int) -> bytes:
-    """The update that deletes one range."""
-    return b"\0\x01%b\x01%b%b" % (_spell(client), _spell(start), _spell(end - start))
+def spell(update: Update) -> bytes:
+    """The inverse of `parse`. The deletions may be in any order."""
+    client, clock, blocks, deleted = update
+    parts = [b"\x01", _spell(len(blocks)), _spell_id((client, clock))] if blocks else [b"\0"]
+    for origin, right, length, text in blocks:
+        data = text.encode()
+        kind = _STRING if text else _DELETED
+        parts += (
+            b"%c" % (kind | (_HAS_ORIGIN if origin else 0) | (_HAS_RIGHT if right else 0)),
+            (_spell_id(origin) + _spell_id(right)) or _PARENT,
+            _spell(len(data) or length),
+            data,
+        )
+    ranges: dict[int, list[bytes]] = {}
+    for owner, start, end in sorted(deleted):
+        ranges.setdefault(owner, []).append(_spell(start) + _spell(end - start))
+    parts.append(_spell(len(ranges)))
+    for owner, spelt in ranges.items():
+        parts += (_spell(owner), _spell(len(spelt)), *spelt)
+    return b"".join(parts)
 
 
 def parse(data: bytes) -> Update:

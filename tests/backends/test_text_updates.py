@@ -98,7 +98,7 @@ def test_case_13_a_malformed_operation_is_refused_before_yrs_sees_it(operation, 
 )
 def test_an_update_that_does_not_fit_changes_nothing(update, cause, short_tail, monkeypatch):
     monkeypatch.setattr(text, "_SHORT_TAIL", short_tail)
-    state = write(EMPTY, A, (0, 0, ""), (0, 0, "p😀😁q"))[0]
+    state = apply(EMPTY, event(A, f=insertion(a, 0, None, None, "p😀😁q")))
     state = write(state, A, (2, 1, ""))[0]
     earlier = write(state, C, (0, 0, "lost"))[1]
     for each in (state, reload(state)):

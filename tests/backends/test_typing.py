@@ -40,3 +40,23 @@ def test_typing_and_rubbing_out_equal_the_same_edits_on_a_str(seed, monkeypatch)
     shuffled.apply(rng.sample(events, len(events)))
     assert_converged(shuffled, *nodes)
     assert sum(map(bool, taken)) > 100
+
+
+@pytest.mark.parametrize("writers", [b"ab", b"ba"])
+@pytest.mark.parametrize("typed", [False, True], ids=["old text", "just typed"])
+@pytest.mark.parametrize("edits", [[(3, 1, ", huh?")], [(3, 1, ""), (3, 0, ", huh?")]], ids=len)
+def test_a_replacement_stays_before_what_a_peer_typed_after_the_old_text(writers, typed, edits):
+    a, b = [Node(entropy=lambda size, w=w: bytes([w]) * size) for w in writers]
+
+    def splice(node, *edit):
+        node.transact(lambda tx: tx.edit("notes", "n").text("body").splice(*edit))
+
+    create(a, "n", {"body": Text("" if typed else "90s.")})
+    if typed:
+        splice(a, 0, 0, "90s.")
+    a.sync_with(b)
+    splice(b, 4, 0, " The end")
+    for edit in edits:
+        splice(a, *edit)
+    a.sync_with(b)
+    assert a.get("notes", "n")["body"] == b.get("notes", "n")["body"] == "90s, huh? The end"

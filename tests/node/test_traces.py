@@ -47,10 +47,12 @@ def test_a_sequential_trace_ends_in_its_text(name, tmp_path):
         assert_a_fresh_process_gets(trace["endContent"], node, tmp_path)
 
 
-def test_two_people_typing_at_once_end_in_their_text(open_node, tmp_path):
+# Ties between insertions go by writer, so each of the two gets to come first.
+@pytest.mark.parametrize("writers", [b"ab", b"ba"])
+def test_two_people_typing_at_once_end_in_their_text(open_node, tmp_path, writers):
     trace = load_data("friendsforever.json.gz")
     transactions = trace["txns"]
-    nodes = [open_node() for _ in range(trace["numAgents"])]
+    nodes = [open_node(entropy=lambda size, w=w: bytes([w]) * size) for w in writers]
     seen, events = [set() for _ in nodes], []
     first = create(nodes[0], "doc", {"body": Text("")})
     for node in nodes:
