@@ -27,7 +27,7 @@ _STATE_VERSION: Final = 1
 
 # Replaying an operation takes about as long as loading this many bytes of a base.
 _OPERATION_WEIGHT: Final = 512
-_SHORT_TAIL: Final = 8 * KIB
+_SHORT_TAIL: Final = 2 * KIB
 _MOST_LEASED: Final = 1000
 
 _pool = Pool(64 * MIB)

@@ -110,6 +110,7 @@ class Document:
             size = len(text[position : position + count].encode())
         self._cursor = (position, offset)
         clock = self._ledger.clock(self.client)
+        mark = (self.client, clock, clock + 1)
 
         def change(transaction: Any) -> None:
             try:
@@ -117,7 +118,6 @@ class Document:
                     self._root.remove_range(transaction, offset, size)
                 if insertion:
                     self._root.insert_embed(transaction, offset, 0)
-                    mark = (self.client, clock, clock + 1)
                     self._doc.apply_update(transaction, spell((0, 0, [], [mark])))
             finally:
                 del transaction
@@ -135,7 +135,9 @@ class Document:
         self._typing = (
             Typing(position, (self.client, clock), update[2][0][1]) if insertion else None
         )
-        return update
+        # The mark travels as a block that is deleted already, so it needs no deletion as well.
+        trimmed = [(o, s, min(e, clock) if o == self.client else e) for o, s, e in update[3]]
+        return (*update[:3], [span for span in trimmed if span[1] < span[2]])
 
     def _transact(self, action: Callable[..., T], *arguments: Any) -> T:
         transaction = self._doc.create_transaction()

@@ -11,7 +11,7 @@ from anabranch.backends import text
 from anabranch.backends.text import Text, TextBackend
 from anabranch.backends.text_pool import Pool
 from anabranch.backends.yrs_document import Document
-from anabranch.backends.yrs_update import parse, writer_client
+from anabranch.backends.yrs_update import parse
 from anabranch.proto.errors import ValidationError, VersionError
 from anabranch.proto.packing import pack
 from anabranch.proto.ready import ReadySet
@@ -206,14 +206,14 @@ def test_an_operation_does_not_repeat_earlier_deletions():
     state = write(EMPTY, A, (0, 0, "ab" * 500), *[(i, 1, "") for i in range(500)])[0]
     _, _, blocks, deleted = parse(state.encode("f", [(9, 0, "x")], A))
     assert [text for *_, text in blocks] == ["", "x"]  # The mark of the place, and the text.
-    assert deleted == [(writer_client(A), 0, 1)]
+    assert deleted == []
 
 
 def test_the_state_does_not_keep_deleted_text():
     state = write(EMPTY, A, (0, 0, ""))[0]
     for _ in range(100):
         state = write(state, A, (0, len(state.values["f"]), "x" * 1000))[0]
-    assert state.dump().count(b"x" * 1000) <= 6
+    assert len(state.dump()) < 10_000
 
 
 def test_idle_states_are_small_and_documents_are_bounded(monkeypatch):

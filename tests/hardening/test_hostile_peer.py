@@ -100,11 +100,11 @@ def apply_unsafe_text_updates():
             good + b"junk",
             good[:-2],
             deletion(author, 0, 1000),  # Would pend, and erase later text.
-            deletion(author, 1, 1),  # Half of a character.
+            deletion(author, 2, 1),  # Half of a character.
             insertion(client, 5, None, None, "x"),  # Depends on what never came.
-            insertion(client, 0, (author, 1), None, "x"),
+            insertion(client, 0, (author, 2), None, "x"),
             insertion(client, 0, (12345, 0), None, "x"),
-            insertion(author, 4, None, None, "x"),  # Two documents with one client id.
+            insertion(author, 5, None, None, "x"),  # Two documents with one client id.
             varints(1, 1, client, 0) + b"\4\0" + varints(author, 0) + b"\1x\0",  # A bad parent.
             varints(1, 2**31 - 1, client, 0),
         ):
