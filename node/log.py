@@ -1,11 +1,18 @@
-"""Reading the log in pages that end where a transaction ends."""
+"""Reading the log: a stretch of it, or pages that end where a transaction ends."""
 
 from collections.abc import Callable, Iterable, Iterator
 
 from ..proto.event import Event, load_event
 from ..proto.ids import Key
-from ..proto.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS
+from ..proto.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS, MIB
 from .storage.storage import Storage, Stored
+
+
+def log_between(storage: Storage, after: int, through: int) -> Iterator[Stored]:
+    """Every event with `after < position <= through`, read a page at a time."""
+    while after < through and (page := storage.log(after, through, MIB)):
+        yield from page
+        after = page[-1].position
 
 
 def read_log(storage: Storage, after: int, through: int, max_bytes: int) -> list[Stored]:

@@ -12,8 +12,9 @@ from blake3 import blake3
 from ...proto import messages as wire
 from ...proto.errors import ProtocolError
 from ...proto.event import load_event
-from ...proto.ids import EventId, Key, split_ids
+from ...proto.ids import EventId, split_ids
 from ...proto.limits import MAX_ASKED_IDS, MIB
+from ..log import log_between
 from ..source import before, looked_up
 from ..storage.storage import Stored
 from ..sync.exchange import Context, Handlers
@@ -88,13 +89,11 @@ class HostExchange:
             return None
         with self._storage.snapshot() as reader:
             # The snapshot may be newer than `end`, so the stretch beyond is read now and again.
-            changed: set[Key] = set()
             through = self._storage.log_end() if followed else start
-            while start < through and (page := self._storage.log(start, through, MIB)):
-                start = page[-1].position
-                keys = (load_event(stored.id, stored.data).key for stored in page)
-                changed.update(key for key in keys if key[0] in followed)
-            return self._subscriptions.answer(reader, changed)
+            keys = (
+                load_event(s.id, s.data).key for s in log_between(self._storage, start, through)
+            )
+            return self._subscriptions.answer(reader, {key for key in keys if key[0] in followed})
 
     def _readable(self, ids: Collection[EventId]) -> list[Stored]:
         return self._context.view.readable(self._storage.events(ids))

@@ -11,8 +11,9 @@ from typing import Final, NamedTuple
 from ...proto.errors import ProtocolError
 from ...proto.event import TransactionId, load_event
 from ...proto.ids import EventId, Key, split_ids
-from ...proto.limits import MAX_ASKED_IDS, MIB
+from ...proto.limits import MAX_ASKED_IDS
 from ...proto.messages import Ask, Lacks
+from ..log import log_between
 from ..source import looked_up
 from ..sync.view import View
 
@@ -71,10 +72,8 @@ class Probe:
         """Fetched events lie in the log by entity, so only a scan finds a transaction's."""
         if self._members is None:
             self._members = defaultdict(list)
-            position, end = 0, self._storage.log_end()
-            while page := self._storage.log(position, end, MIB):
-                position = page[-1].position
-                for event in (load_event(stored.id, stored.data) for stored in page):
-                    if event.transaction[2] > 1:
-                        self._members[event.transaction].append(event.id)
+            for stored in log_between(self._storage, 0, self._storage.log_end()):
+                event = load_event(stored.id, stored.data)
+                if event.transaction[2] > 1:
+                    self._members[event.transaction].append(event.id)
         return self._members.pop(transaction, [])

@@ -11,7 +11,7 @@ from typing import Final, TypeAlias
 
 from ...proto.event import load_event
 from ...proto.ids import Key
-from ...proto.limits import MIB
+from ..log import log_between
 from ..observers import OTHER_PROCESS, Batch
 from ..replica import Replica
 from ..storage.indexes import with_fields
@@ -152,10 +152,8 @@ class Tracker:
         self._unsound = False
 
     def _owe_log(self, end: int) -> None:
-        at = self._position
-        while at < end and (page := self._storage.log(at, end, MIB)):
-            self._owed.update(load_event(stored.id, stored.data).key for stored in page)
-            at = page[-1].position
+        newer = log_between(self._storage, self._position, end)
+        self._owed.update(load_event(stored.id, stored.data).key for stored in newer)
 
     def _put(self, records: Iterable[Record]) -> None:
         for record in records:

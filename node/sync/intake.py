@@ -17,11 +17,10 @@ from ...proto.limits import (
     MAX_REASON,
     MAX_TRANSACTION_EVENTS,
     MAX_UNREPORTED_BYTES,
-    MIB,
 )
 from ...proto.messages import Ack, Events, Message, Refused
 from ..admission import Group
-from ..log import by_transaction
+from ..log import by_transaction, log_between
 from .exchange import Context
 
 _MAX_REMEMBERED: Final = 100_000
@@ -72,11 +71,10 @@ class Intake:
     def watch_log(self, end: int) -> None:
         """Lose track if a parent has come by another route: its orphans can be stored now."""
         seen, self._seen = self._seen, end
-        while self._awaited and seen < end and (page := self._view.storage.log(seen, end, MIB)):
-            seen = page[-1].position
-            if not self._awaited.isdisjoint(stored.id for stored in page):
-                self._awaited.clear()
-                self.lost_track = True
+        newer = (stored.id for stored in log_between(self._view.storage, seen, end))
+        if self._awaited and not self._awaited.isdisjoint(newer):
+            self._awaited.clear()
+            self.lost_track = True
 
     def acks(self) -> list[Message]:
         if not self._unacknowledged:
