@@ -10,13 +10,13 @@ from typing import Any, Final
 import click
 
 from ..node.storage.storage import Watermark
-from ..node.sync.link_record import WATERMARK_PREFIX, LinkNote
+from ..node.sync.link_record import LinkNote
+from ..node.watermark import MIRROR_PREFIX, PEER_PREFIX
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
 from .database import db_argument, open_node
 from .output import counted, json_option, print_json, print_line
 
-_MIRROR_PREFIX: Final = "mirror "
 _UNITS: Final = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
 
 
@@ -34,10 +34,10 @@ def status_command(db: str, as_json: bool) -> None:
         marks = sorted(storage.watermarks().items())
         end = storage.log_end()
         summary = total(storage.fingerprints(""))
-    peers = [_peer(url, mark, end) for url, mark in _named(WATERMARK_PREFIX, marks)]
+    peers = [_peer(url, mark, end) for url, mark in _named(PEER_PREFIX, marks)]
     mirrors: list[dict[str, Any]] = [
         {"path": path, "pending": max(end - mark.position, 0)}
-        for path, mark in _named(_MIRROR_PREFIX, marks)
+        for path, mark in _named(MIRROR_PREFIX, marks)
     ]
     size = {"entities": summary.entities, "events": end, "digest": summary.digest().hex()}
     if as_json:

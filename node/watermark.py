@@ -5,7 +5,12 @@ saves, and raises its watermark to that afterwards. What was written during the 
 watermark and stays dirty, which a flag that is cleared after the save would forget.
 """
 
+from typing import Final
+
 from .storage.storage import Storage, Watermark
+
+PEER_PREFIX: Final = "peer "
+MIRROR_PREFIX: Final = "mirror "
 
 
 class SavedMark:
@@ -17,10 +22,6 @@ class SavedMark:
 
     def read(self) -> Watermark:
         return self._storage.watermarks().get(self._name, Watermark(0))
-
-    def unsaved(self) -> int:
-        """At most how many events lie above the watermark."""
-        return max(self._storage.log_end() - self.read().position, 0)
 
     def raise_to(self, position: int, note: bytes = b"") -> None:
         """Record a finished save. One that a later save has overtaken changes nothing."""

@@ -10,6 +10,7 @@ from ...proto.errors import ValidationError
 from ...proto.ids import check_name
 from ..json_fields import fields_to_json
 from ..replica import Replica
+from ..watermark import MIRROR_PREFIX
 from .disk import FilePath, create, draft_of, failing_as, publish, resolve
 from .records import to_record
 from .text import dump_line
@@ -47,7 +48,7 @@ def _output(replica: Replica, target: Any) -> Iterator[Any]:
             yield target
         return
     path = resolve(target, replica.storage)
-    if f"mirror {path}" in replica.storage.watermarks():
+    if MIRROR_PREFIX + path in replica.storage.watermarks():
         raise ValidationError(f"{path!r} is this database's mirror; name another file")
     with failing_as(f"write {path!r}"):
         if os.path.exists(target) and not os.path.isfile(target):  # A pipe cannot be replaced.

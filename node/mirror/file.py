@@ -22,7 +22,7 @@ from ...proto.limits import MIB
 from ..inbox import Inbox
 from ..replica import Replica
 from ..storage.storage import Watermark
-from ..watermark import SavedMark
+from ..watermark import MIRROR_PREFIX, SavedMark
 from .backlog import Backlog, log_between
 from .canonical import Sorter
 from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_folder
@@ -52,7 +52,7 @@ class MirrorFile:
         self.problems: tuple[MirrorProblem, ...] = ()
         self._storage = replica.storage
         self._counters = replica.counters
-        self._mark = SavedMark(self._storage, f"mirror {path}")
+        self._mark = SavedMark(self._storage, MIRROR_PREFIX + path)
         self._file_lock = FileLock(f"{path}.lock", timeout=LOCK_SECONDS, thread_local=False)
         self._thread_lock = threading.Lock()
         self._holder: int | None = None

@@ -5,10 +5,9 @@ from typing import Final, NamedTuple
 
 from ...proto.packing import pack
 from ..storage.storage import Storage
-from ..watermark import SavedMark
+from ..watermark import PEER_PREFIX, SavedMark
 from .status import LinkStatus
 
-WATERMARK_PREFIX: Final = "peer "
 _SAVE_SECONDS: Final = 1.0
 
 
@@ -23,7 +22,7 @@ class LinkNote(NamedTuple):
 
 class LinkRecord:
     def __init__(self, storage: Storage, url: str) -> None:
-        self._mark = SavedMark(storage, WATERMARK_PREFIX + url)
+        self._mark = SavedMark(storage, PEER_PREFIX + url)
         self.stored = self._mark.read().position
         """The log position through which the peer is known to have stored everything."""
         self._saved: object = None
