@@ -15,6 +15,7 @@ from websockets.sync.client import connect
 from anabranch import (
     AccessError,
     Node,
+    Peer,
     Policy,
     ReadOnly,
     RefusedError,
@@ -151,6 +152,15 @@ def test_tokens_decide_who_gets_in_and_are_never_logged(open_node, caplog):
     assert (len(contents(reader)), len(contents(hub))) == (3, 2)
     assert caplog.records
     assert "sesame" not in caplog.text + repr(link) + repr(link.status)
+
+
+def test_a_peer_has_exactly_the_token_that_it_presented():
+    assert [Peer("a", "secret").has_token(t) for t in ("secret", "secre", "")] == [
+        True,
+        False,
+        False,
+    ]
+    assert not Peer("a").has_token("")
 
 
 def test_revoking_a_token_ends_its_links_only(open_node):
