@@ -66,6 +66,8 @@ class Views:
     def __init__(self, collection: str) -> None:
         self._collection = collection
         self._open: dict[Name, dict[View, Live[Entity]]] = {}
+        self._passed: dict[tuple[Name, View], tuple[Rows, list[Entity]]] = {}
+        """The last check of each view. Entities are immutable, so the same ones pass again."""
 
     def on_start(self, name: Name, node: Node) -> None:
         views = self._open.get(name, ())
@@ -91,6 +93,10 @@ class Views:
         """Each result is its query's on what the node holds, with the values that it holds."""
         for view, live in self._open[name].items():
             items = live.items
+            old_rows, old_items = self._passed.get((name, view), (None, []))
+            if rows == old_rows and list(map(id, items)) == list(map(id, old_items)):
+                continue
+            self._passed[name, view] = rows, items
             found, expected = [item.id for item in items], view.evaluate(rows)
             where = f"`{view.query}` on node {name}"
             if found != expected:
