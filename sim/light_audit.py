@@ -26,7 +26,6 @@ class LightAudit:
         self._known_to_peer: deque[frozenset[int]] = deque()
         """For each frame on its way here, the queries that had reached the peer before it left."""
         self._has_subscribed = False
-        self._undecided = 0
         self._acknowledged = 0
 
     def sends(self, frames: list[bytes]) -> None:
@@ -55,9 +54,8 @@ class LightAudit:
         world, machine = self._world, self._machine
         known = self._known_to_peer.popleft()
         self._take_changes()
-        commits, undecided = len(world.commits), machine.figures()["undecided"]
+        commits = len(world.commits)
         self._session.receive(frame, world.clock.now)
-        self._undecided += machine.figures()["undecided"] - undecided
         if len(world.commits) > commits:
             world.fail("eviction", f"node {machine.name} answered a peer with a commit of its own")
         if changes := self._take_changes():
@@ -77,13 +75,10 @@ class LightAudit:
         ledger, queries = self._world.ledger, self._machine.queries
         followed = {key for key, numbers in self._kept_up.items() if numbers & queries.keys()}
         arrived = [id for _, brought in changes for id in brought]
-        missing = left_behind(ledger, self._holding, arrived, followed)
-        # Each time that the node could not compare two heads, it skipped one entity.
-        if len({ledger.entries[id].key for id in missing}) > self._undecided:
+        if missing := left_behind(ledger, self._holding, arrived, followed):
             event = ledger.first_of(missing)
             text = f"node {self._machine.name} shows a transaction without {event}"
             self._world.fail("atomicity", text)
-        self._undecided = 0
         for key, brought in changes:
             if brought and self._holding.tips[key]:
                 self._kept_up[key] = {n for n in known if queries.get(n) == key[0]}

@@ -17,6 +17,7 @@ from ..sync.refusals import printable
 from .interests import Interest, Interests
 from .merge import Merge
 from .probe import Lacking, Probe
+from .target import Target
 
 
 class _OwnFeed(Feed):
@@ -82,6 +83,7 @@ class GuestExchange:
         self._subscribed: set[int] = set()
         self._dropped: deque[Key] = deque()
         self._merge: Merge | None = None
+        self._withheld: dict[Key, Target] = {}
         self._reply: wire.Message | None = None
         self.handlers: Handlers = {
             wire.Restart: lambda _: self.restart(),
@@ -117,7 +119,11 @@ class GuestExchange:
 
     def produce(self, end: int) -> list[wire.Message]:
         messages: list[wire.Message] = []
-        if count := min(len(self._dropped), MAX_LIGHT_ENTITIES):
+        if self._withheld and not self._merge:
+            self._review_withheld()
+        if not (self._withheld and self._merge) and (
+            count := min(len(self._dropped), MAX_LIGHT_ENTITIES)
+        ):
             keys = [self._dropped.popleft() for _ in range(count)]
             messages.append(wire.Dropped([wire.Held(*key) for key in keys]))
         if self._reply is not None:
@@ -143,6 +149,18 @@ class GuestExchange:
                 messages += self._subscriptions()
                 messages += self._context.barrier.messages(self._feed.cursor, end)
         return messages
+
+    def _review_withheld(self) -> None:
+        """Forget what is dropped or no longer followed, and have the peer send the rest anew."""
+        followed = {each.selector.collection for each in self._interests.current.values()}
+        gone = {key for key in self._withheld if key[0] not in followed}
+        if gone := gone | (self._withheld.keys() & self._dropped):
+            records = self._context.view.storage.records(self._withheld)
+            unheld = {key for key, record in records.items() if not record.head}
+            self._dropped += sorted(unheld.difference(self._dropped))
+            self._resubscribe = True
+            for key in gone | unheld:
+                del self._withheld[key]
 
     def _subscriptions(self) -> list[wire.Message]:
         current = self._interests.current
@@ -178,7 +196,7 @@ class GuestExchange:
             if interest := self._interests.current.get(number):
                 interest.failure = printable(reason)
         self._context.traffic.events_received += sum(len(part.events) for part in answer.bridges)
-        self._advance(Merge(self._context, self._interests, answer))
+        self._advance(Merge(self._context, self._interests, answer, self._withheld))
 
     def _on_found(self, found: wire.Found) -> None:
         if self._merge is None:

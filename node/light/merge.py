@@ -1,7 +1,12 @@
-"""Taking in one answer: every entity in it changes in one storage transaction."""
+"""Taking in one answer: every entity in it changes in one storage transaction.
+
+An entity is undecided if neither side has the events to compare its heads, as when its snapshot
+came from a peer that was ahead of this one. It is withheld, and so is every entity that would show
+part of a transaction with it. They join each later answer until they can be stored together.
+"""
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Final
 
@@ -15,7 +20,7 @@ from ...proto.errors import (
     ValidationError,
     VersionError,
 )
-from ...proto.event import decode_event
+from ...proto.event import TransactionId, decode_event
 from ...proto.ids import Clock, EventId, Key, describe, split_ids
 from ...proto.limits import MAX_ASKED_IDS, MAX_WAITING_WEIGHT
 from ..rebase import evict, store
@@ -23,7 +28,7 @@ from ..states import StaleRecordError
 from ..storage.storage import Record, Write
 from ..sync.exchange import Context
 from .interests import Interests
-from .target import Target
+from .target import Target, shared_transactions
 
 _UNUSABLE: Final = (AccessError, InvalidEventError, ValidationError, VersionError)
 
@@ -31,13 +36,23 @@ log = logging.getLogger("anabranch.sync")
 
 
 class Merge:
-    def __init__(self, context: Context, interests: Interests, answer: wire.Answer) -> None:
+    def __init__(
+        self,
+        context: Context,
+        interests: Interests,
+        answer: wire.Answer,
+        withheld: dict[Key, Target],
+    ) -> None:
+        """`withheld` is what the connection's earlier answers left. Storing updates it."""
+        self._withheld = withheld
+        self._undecided: set[Key] = set()
+        self._tied: set[Key] = set()
         self._context = context
         self._interests = interests
         self._released = {
             (c, entity): Clock.from_bytes(head) for c, entity, head in answer.released
         }
-        self._targets: dict[Key, Target] = {}
+        self._targets = withheld.copy()
         self._resolved: dict[Key, tuple[tuple[Clock, int], Write | None]] = {}
         self._asked: dict[EventId, Target] = {}
         self._ahead = 4
@@ -58,6 +73,8 @@ class Merge:
         except _UNUSABLE as error:
             self._refuse(error)
         else:
+            if key in self._withheld:
+                target.replace(self._withheld[key])
             self._count(sum(event.weight for event in target.at_hand.values()))
 
     def _count(self, weight: int) -> None:
@@ -77,7 +94,7 @@ class Merge:
         while self._targets:
             with replica.turn(self._targets, attempt):
                 try:
-                    writes = self._plan(replica.storage.records(self._targets).values())
+                    writes = self._plan(replica.storage.records(self._targets))
                 except StaleRecordError:
                     writes = None
                 if self._asked:
@@ -91,31 +108,59 @@ class Merge:
             attempt += 1
         else:
             writes = []
+        self._withheld.clear()
+        self._withheld.update((key, self._targets[key]) for key in self._tied)
         if writes:
             replica.announce(writes, [e for write in writes for e in write.events], self)
         evict(replica, self._interests, self._released)
         return None
 
-    def _plan(self, records: Iterable[Record]) -> list[Write]:
-        for record in records:
+    def _plan(self, records: Mapping[Key, Record]) -> list[Write]:
+        for record in records.values():
             key, version = record.key, (record.head, record.length)
             if key in self._resolved and self._resolved[key][0] == version:
                 continue
+            self._undecided.discard(key)
             try:
                 outcome = self._targets[key].resolve(record)
             except MissingEventError as error:
                 # The peer is behind what this node had from another. It will catch up and say so.
                 self._context.replica.counters["undecided"] += 1
                 log.info("%s", error)
+                self._undecided.add(key)
                 outcome = None
             except _UNUSABLE as error:
                 self._refuse(error)
                 outcome = None
-            if not isinstance(outcome, list):
+            if isinstance(outcome, list):
+                self._ask(key, outcome)
+            else:
                 self._resolved[key] = (version, outcome)
-            elif room := MAX_ASKED_IDS - len(self._asked):
-                self._asked |= dict.fromkeys(outcome[:room], self._targets[key])
-        return [write for _, write in self._resolved.values() if write]
+        writes = {key: write for key, (_, write) in self._resolved.items() if write}
+        self._tied = set() if self._asked else self._find_tied(records, writes)
+        return [write for key, write in writes.items() if key not in self._tied]
+
+    def _find_tied(self, records: Mapping[Key, Record], writes: Mapping[Key, Write]) -> set[Key]:
+        """The undecided entities, and all that transactions tie to them, at any remove."""
+
+        def transactions(key: Key) -> set[TransactionId]:
+            if key in writes and not writes[key].rebased:
+                return shared_transactions(writes[key].events)
+            found = self._targets[key].transactions(records[key])
+            if isinstance(found, set):
+                return found
+            self._ask(key, found)
+            return set()
+
+        tied = newest = set(self._undecided)
+        others = {key for key in writes if tied and (writes[key].rebased or transactions(key))}
+        while others and (shared := set[TransactionId]().union(*map(transactions, sorted(newest)))):
+            newest = {key for key in sorted(others) if not shared.isdisjoint(transactions(key))}
+            tied, others = tied | newest, others - newest
+        return tied
+
+    def _ask(self, key: Key, ids: list[EventId]) -> None:
+        self._asked |= dict.fromkeys(ids[: MAX_ASKED_IDS - len(self._asked)], self._targets[key])
 
     def hear(self, found: wire.Found) -> None:
         asked, self._asked = self._asked, {}

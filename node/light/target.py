@@ -5,13 +5,13 @@ from. In every other case the heads are compared, on events from the peer where 
 the difference is applied like any other events. So no snapshot can overwrite local work.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Final
 
 from ...lineage import Comparison, Goal, Side
 from ...proto import messages as wire
 from ...proto.errors import InvalidEventError, MissingEventError, ValidationError, VersionError
-from ...proto.event import Event, decode_event, load_event, root_event
+from ...proto.event import Event, TransactionId, decode_event, load_event, root_event
 from ...proto.ids import Clock, EventId, Key, check_key, describe, split_ids
 from ..admission import Admission
 from ..rebase import rebase
@@ -22,6 +22,11 @@ from .attestation import is_genuine
 
 BUDGET: Final = 256
 """The most events that a comparison asks a peer for by name before it stops and is resumed."""
+
+
+def shared_transactions(events: Iterable[Event]) -> set[TransactionId]:
+    """The transactions of `events` that write other entities too."""
+    return {event.transaction for event in events if event.transaction[2] > 1}
 
 
 class Target:
@@ -41,6 +46,9 @@ class Target:
         self._state: EntityState | None = None
         self._attested: wire.StateAndRelation | None = None
         self._walk: tuple[Clock, Comparison[Event], dict[EventId, Event]] | None = None
+        self._unread = list(head)
+        self._read: set[EventId] = set()
+        self._transactions: set[TransactionId] = set()
 
     @classmethod
     def of_bridge(cls, context: Context, bridge: wire.EventBridge) -> "Target":
@@ -63,6 +71,33 @@ class Target:
         else:
             target._state = state if state.life == max(tip.life for tip in tips) else None
         return target
+
+    def replace(self, withheld: "Target") -> None:
+        """Take the place of an earlier target, whose head the peer wrongly takes to be stored."""
+        self.at_hand = withheld.at_hand | self.at_hand
+        if not withheld._base:
+            self._base = None
+
+    def transactions(self, record: Record) -> set[TransactionId] | list[EventId]:
+        """The transactions of several entities in the peer's history that `record` may lack.
+
+        A list is the events to fetch first.
+        """
+        lacking = []
+        while self._unread:
+            event_id = self._unread.pop()
+            if event_id in self._read or event_id in self.unavailable or event_id == record.root:
+                continue
+            if self._storage.events([event_id]):
+                self._read.add(event_id)
+            elif event := self.at_hand.get(event_id):
+                self._read.add(event_id)
+                self._unread += event.parents
+                self._transactions |= shared_transactions([event])
+            else:
+                lacking.append(event_id)
+        self._unread = lacking
+        return lacking.copy() or self._transactions
 
     def resolve(self, record: Record) -> Write | list[EventId] | None:
         """The write, or the events to fetch first, or `None` if there is nothing to do."""

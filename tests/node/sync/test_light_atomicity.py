@@ -1,0 +1,92 @@
+"""A light node whose snapshot came from one hub, and that hears from another that lacks it."""
+
+import pytest
+
+from anabranch import Counter
+from anabranch.sim import Simulation
+from tests.helpers import contents, create, update
+from tests.node.sync.wires import Wire
+
+
+def stars(node):
+    return {id: fields["stars"] for (_, id), fields in contents(node).items()}
+
+
+def star(node, *ids):
+    with node.begin() as tx:
+        for id in ids:
+            (tx.get("notes", id) or tx.create("notes", id=id)).increment("stars")
+
+
+@pytest.fixture
+def apart(new_node):
+    """The light node has `a` as a snapshot of two events that the second hub has never seen."""
+    first, second, light = new_node(), new_node(), new_node(ephemeral=True)
+    for id in "abc":
+        create(first, id, {"stars": Counter(0)})
+    second.sync_with(first)
+    for title in "xy":
+        update(first, "a", {"title": title})
+    live = light.live("notes")
+    light.sync_with(first)
+    return first, second, light, live
+
+
+@pytest.mark.parametrize("connects_first", [False, True])
+def test_a_transaction_waits_whole_for_an_entity_that_cannot_be_compared(apart, connects_first):
+    first, second, light, _ = apart
+    wire = Wire(light, second)
+    if connects_first:
+        wire.settle()
+    star(second, "a", "b")
+    wire.settle()
+    assert stars(light) == {"a": 0, "b": 0, "c": 0}
+    second.sync_with(first)
+    wire.settle()
+    assert stars(light) == {"a": 1, "b": 1, "c": 0}
+    assert contents(light) == contents(second) and light.check().ok
+
+
+def test_what_no_transaction_ties_to_that_entity_goes_on(apart):
+    _, second, light, _ = apart
+    star(second, "a", "b")
+    wire = Wire(light, second).settle()
+    star(second, "c", "new")
+    star(second, "new")
+    wire.settle()
+    assert stars(light) == {"a": 0, "b": 0, "c": 1, "new": 2}
+
+
+def test_entities_wait_at_any_remove_and_also_when_they_are_new(apart):
+    first, second, light, _ = apart
+    star(second, "a", "b")
+    wire = Wire(light, second).settle()
+    star(second, "b", "c")
+    star(second, "c", "new")
+    star(second, "new")
+    wire.settle()
+    star(second, "new")
+    wire.settle()
+    assert stars(light) == {"a": 0, "b": 0, "c": 0}
+    second.sync_with(first)
+    wire.settle()
+    assert stars(light) == {"a": 1, "b": 2, "c": 2, "new": 3}
+
+
+def test_what_was_withheld_comes_when_its_collection_is_followed_again(apart):
+    first, second, light, live = apart
+    star(second, "a", "new")
+    wire = Wire(light, second).settle()
+    live.close()
+    wire.settle()
+    second.sync_with(first)
+    star(second, "new")
+    light.live("notes")
+    wire.settle()
+    assert stars(light) == {"a": 1, "b": 0, "c": 0, "new": 2}
+
+
+@pytest.mark.parametrize("seed", [7700257, 7700767])
+def test_simulated_runs_in_which_heads_cannot_be_compared_pass(seed):
+    run = Simulation().run(seed)
+    assert run.failure is None and run.counts["undecided"]
