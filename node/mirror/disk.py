@@ -1,8 +1,10 @@
 """Writing files so that a crash leaves the old content or the new, and never a mixture."""
 
+import errno
 import glob
 import os
 import stat
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import TypeAlias
@@ -11,6 +13,9 @@ import apsw
 
 from ...proto.errors import StorageError, ValidationError
 from ..storage.storage import Storage
+
+if sys.platform != "win32":
+    import fcntl
 
 FilePath: TypeAlias = str | os.PathLike[str]
 
@@ -22,7 +27,10 @@ def resolve(path: FilePath, storage: Storage) -> str:
     """
     if not isinstance(path, str | os.PathLike) or "\0" in os.fspath(path):
         raise ValidationError(f"expected the path of a file, not {path!r:.60}")
-    real = os.path.realpath(path)
+    real, folder = os.path.realpath(path), os.path.dirname(path) or os.curdir
+    # `realpath` takes "missing/../x" and "x/" for "x", and the system does not.
+    if os.path.isdir(os.path.dirname(real)) and not os.path.isdir(folder):
+        raise StorageError(f"the folder {folder!r} does not exist")
     if isinstance(database := getattr(storage, "path", None), str):
         for part in (os.path.realpath(database) + end for end in ("", "-wal", "-shm")):
             with suppress(OSError):
@@ -55,22 +63,38 @@ def draft_of(path: str) -> Iterator[str]:
 
 def remove_drafts(path: str) -> None:
     for draft in glob.glob(f"{glob.escape(path)}.{'[0-9a-f]' * 8}.tmp"):
-        os.unlink(draft)
+        with suppress(PermissionError):  # It is another user's.
+            os.unlink(draft)
 
 
 def create(draft: str, like: str) -> int:
-    """Open a new file for writing, with the permissions of `like` if that exists."""
+    """Open a new file for writing, with the mode and, if allowed, the owners of `like`."""
     descriptor = os.open(
         draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL | getattr(os, "O_BINARY", 0), 0o666
     )
     with suppress(OSError):
-        os.chmod(draft, stat.S_IMODE(os.stat(like).st_mode))
+        model = os.stat(like)
+        os.chmod(draft, stat.S_IMODE(model.st_mode))
+        if sys.platform != "win32":
+            os.fchown(descriptor, model.st_uid if os.geteuid() == 0 else -1, model.st_gid)
     return descriptor
+
+
+def sync_descriptor(descriptor: int) -> None:
+    """Flush an open file to the medium. On macOS, `fsync` stops at the drive's cache."""
+    if sys.platform != "win32" and (command := getattr(fcntl, "F_FULLFSYNC", None)):
+        try:
+            fcntl.fcntl(descriptor, command)
+            return
+        except OSError as error:  # Some file systems refuse the command, each in its own way.
+            if error.errno in (errno.EIO, errno.ENOSPC, errno.EDQUOT):
+                raise
+    os.fsync(descriptor)
 
 
 def sync_file(path: str) -> None:
     with open(path, "rb+") as file:
-        os.fsync(file.fileno())
+        sync_descriptor(file.fileno())
 
 
 def sync_folder(path: str) -> None:
@@ -78,7 +102,7 @@ def sync_folder(path: str) -> None:
     with suppress(OSError):
         descriptor = os.open(os.path.dirname(path), os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            sync_descriptor(descriptor)
         finally:
             os.close(descriptor)
 

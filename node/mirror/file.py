@@ -25,7 +25,7 @@ from ..storage.storage import Watermark
 from ..watermark import MIRROR_PREFIX, SavedMark
 from .backlog import Backlog, log_between
 from .canonical import Sorter
-from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_folder
+from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_descriptor, sync_folder
 from .lines import LINE_START, encode_line
 from .reports import MirrorProblem
 from .scan import BadLine, Content, Scan
@@ -223,7 +223,7 @@ class MirrorFile:
                     rest = chunk if content.ends_a_line else b"\n" + chunk
                     while rest:
                         rest = rest[len(content.add(rest[: file.write(rest)])) :]
-                os.fsync(file.fileno())
+                sync_descriptor(file.fileno())
             except BaseException:
                 with suppress(OSError):  # Leave no torn line, unless others have written too.
                     if stamp_of(file.fileno()).size == content.size:
@@ -248,7 +248,7 @@ class MirrorFile:
                 for chunk in _chunks(sorter.lines()):
                     file.write(content.add(chunk))
                 file.flush()
-                os.fsync(file.fileno())
+                sync_descriptor(file.fileno())
             if stamp_of(self.path) != self._stamp:
                 return False
             self._set_aside(bad_lines)
@@ -283,7 +283,7 @@ class MirrorFile:
             with open(rejected, "a", encoding="utf-8", errors="backslashreplace") as file:
                 file.writelines(f"{line}\n" for line in bad_lines)
                 file.flush()
-                os.fsync(file.fileno())
+                sync_descriptor(file.fileno())
             sync_folder(rejected)
             log.warning("moving %d bad lines to %s", len(bad_lines), rejected)
 
