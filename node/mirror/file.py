@@ -28,7 +28,7 @@ from .canonical import Sorter
 from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_descriptor, sync_folder
 from .lines import LINE_START, encode_line
 from .reports import MirrorProblem
-from .scan import BadLine, Content, Scan
+from .scan import BadLine, Content, Scan, first_line_end
 from .stamp import ABSENT, Stamp, settles, stamp_of
 
 LOCK_SECONDS: Final = 120
@@ -60,6 +60,7 @@ class MirrorFile:
         self._backlog = Backlog(self._storage)
         self._content: Content | None = None
         """What has been loaded or written. The backlog is relative to it."""
+        self._line_end = b"\n"
         self._stamp = ABSENT
         self._settled = False
         self._damaged = False
@@ -135,6 +136,7 @@ class MirrorFile:
             content, backlog = self._known_start(file)
             if not content.size or _has_more(file):
                 stored = self._read(file, content, backlog)
+            self._line_end = first_line_end(file)
         self._content, self._backlog = content, backlog
         self._stamp, self._settled = stamp, settled
         self._save_mark()
@@ -150,7 +152,7 @@ class MirrorFile:
             backlog = Backlog(self._storage, mark.position)
         content = Content.of_start(file, size)
         if size and content.digest() == digest:
-            can_go_on = content.ends_a_line and not self._damaged and not self.problems
+            can_go_on = content.last_byte == b"\n" and not self._damaged and not self.problems
             if can_go_on or not _has_more(file):
                 return content, backlog
         file.seek(0)
@@ -220,7 +222,8 @@ class MirrorFile:
             try:
                 for chunk in _chunks(lines):
                     written += chunk.count(b"\n")
-                    rest = chunk if content.ends_a_line else b"\n" + chunk
+                    rest = chunk if content.last_byte in b"\r\n" else b"\n" + chunk
+                    rest = rest.replace(b"\n", self._line_end)
                     while rest:
                         rest = rest[len(content.add(rest[: file.write(rest)])) :]
                 sync_descriptor(file.fileno())
@@ -258,6 +261,7 @@ class MirrorFile:
         # The rename moves the status-change time, so that is the one part to take afresh.
         if not self._adopt(content, written._replace(changed=stamp_of(self.path).changed)):
             return False
+        self._line_end = b"\n"
         self._damaged = self._owes_export = False
         return True
 

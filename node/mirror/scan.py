@@ -28,14 +28,14 @@ class Content:
         self._hasher = blake3()
         self.size = 0
         self.lines = 0
-        self.ends_a_line = True
+        self.last_byte = b"\n"
 
     def add(self, data: bytes) -> bytes:
         if data:
             self._hasher.update(data)
             self.size += len(data)
             self.lines += data.count(b"\n")
-            self.ends_a_line = data.endswith(b"\n")
+            self.last_byte = data[-1:]
         return data
 
     def digest(self) -> bytes:
@@ -52,6 +52,15 @@ class Content:
         while content.add(file.read(min(size - content.size, MIB))):
             pass
         return content
+
+
+def first_line_end(file: BinaryIO) -> bytes:
+    """How the first line of `file` ends, or LF if it does not."""
+    file.seek(0)
+    while chunk := file.read(4096):
+        if found := re.search(rb"\r\n?|\n", chunk + file.read(chunk.endswith(b"\r"))):
+            return found[0]
+    return b"\n"
 
 
 class Scan:

@@ -28,7 +28,9 @@ def stamp_of(file: str | int) -> Stamp:
         stat = os.stat(file)
     except FileNotFoundError:
         return ABSENT
-    return Stamp(stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    # On Windows `st_ctime` is the time of creation for a path, but not always for a descriptor.
+    changed = stat.st_mtime_ns if os.name == "nt" else stat.st_ctime_ns
+    return Stamp(stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, changed)
 
 
 def settles(stamp: Stamp, probe: str) -> bool:
@@ -41,11 +43,10 @@ def settles(stamp: Stamp, probe: str) -> bool:
         is_last = time.monotonic() > deadline
         try:
             os.utime(probe)
-            # On Windows the status-change time is the time of creation, and only mtime moves.
             now = os.stat(probe).st_mtime_ns
         except OSError:
             return False
-        if now > (stamp.modified if os.name == "nt" else stamp.changed):
+        if now > stamp.changed:
             return True
         if is_last:
             return False

@@ -2,7 +2,9 @@ import asyncio
 import json
 import os
 import random
+import re
 import threading
+from types import SimpleNamespace
 
 import pytest
 import trio
@@ -11,6 +13,7 @@ from hypothesis import strategies as st
 
 from anabranch import ClosedError, InputError, Node, StorageError, ValidationError, VersionError
 from anabranch.node.mirror import file as mirror_file
+from anabranch.node.mirror import stamp as stamps
 from anabranch.node.mirror.lines import decode_line
 from anabranch.node.mirror.scan import Content
 from tests.helpers import DEADLINE, assert_converged, create, eventually, update
@@ -71,6 +74,31 @@ def test_a_resaved_file_loads_and_takes_more(open_node, source, path, resave):
         create(node, "later")
     assert mirror.problems == () == by_hand(third, path).problems
     assert_converged(node, third)
+
+
+@pytest.mark.parametrize("end", [b"\r\n", b"\r"])
+@pytest.mark.parametrize("last_line_ends", [True, False])
+def test_a_flush_never_mixes_line_ends(source, path, end, last_line_ends):
+    mirror = by_hand(source, path)
+    path.write_bytes(end.join(path.read_bytes().splitlines()) + end * last_line_ends)
+    for lines, (full, expected) in enumerate([(0, end), (0, end), (1, b"\n"), (0, b"\n")], 7):
+        create(source, str(lines))
+        mirror.flush(full=bool(full))
+        assert re.findall(rb"[\r\n]+", path.read_bytes()) == [expected] * lines
+
+
+def test_appending_works_where_a_path_and_a_descriptor_differ_in_ctime(source, path, monkeypatch):
+    def stat(file):
+        real = os.stat(file)
+        parts = {name: getattr(real, name) for name in dir(real) if name.startswith("st_")}
+        return SimpleNamespace(**parts | ({} if isinstance(file, int) else {"st_ctime_ns": 1}))
+
+    monkeypatch.setattr(stamps, "os", SimpleNamespace(stat=stat, utime=os.utime, name="nt"))
+    mirror = by_hand(source, path)
+    for lines, full in enumerate([False, True, False], 7):
+        create(source, str(lines))
+        mirror.flush(full=full)
+        assert len(ids_in(path)) == lines
 
 
 @pytest.mark.parametrize("keep", [None, 0, 0.5])
