@@ -5,6 +5,7 @@ later ones it holds only those in `unapplied`, which it had before the node did.
 """
 
 from array import array
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from typing import Final
 
@@ -32,6 +33,11 @@ class Backlog:
     def saved(self) -> int:
         """The position up to which the file lacks nothing."""
         return self.missing[0] - 1 if self.missing else self.through
+
+    def held_from(self, start: int) -> int:
+        """The position up to which the file lacks nothing after `start`."""
+        index = bisect_right(self.missing, start)
+        return self.missing[index] - 1 if index < len(self.missing) else max(start, self.through)
 
     def found(self, joined_ids: bytearray) -> dict[int, EventId]:
         """Note that the file holds these events. Returns, by index, those that are not stored."""

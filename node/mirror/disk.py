@@ -39,6 +39,12 @@ def resolve(path: FilePath, storage: Storage) -> str:
     return real
 
 
+def is_writable(path: str) -> bool:
+    """Whether this process may write the file, or create it if there is none."""
+    existing = path if os.path.exists(path) else os.path.dirname(path)
+    return os.access(existing, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
 @contextmanager
 def failing_as(what: str) -> Iterator[None]:
     """Turn the errors of the system and of scratch databases into `StorageError`."""

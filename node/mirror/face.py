@@ -8,6 +8,7 @@ from ...proto.errors import ValidationError
 from ..arguments import check_callback
 from ..core import Core
 from ..models.model import Collection, name_of
+from . import at_exit  # noqa: F401 (it must be registered before the application's handlers)
 
 if TYPE_CHECKING:
     from ..node import Node

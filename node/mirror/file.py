@@ -2,21 +2,22 @@
 
 Every write holds the lock and first takes in whatever the file has gained. No line is ever lost:
 a full export keeps the events that the node cannot apply, and sets other lines aside.
+
+Git refuses to go on while a file differs from what it checked out. So in a work tree, only a new
+event or a request causes a write; events that the file once had, and damage, wait for that.
 """
 
 import logging
 import os
 import struct
-import threading
 from array import array
 from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from io import BytesIO
+from pathlib import Path
 from typing import BinaryIO, Final
 
-from filelock import FileLock, Timeout
-
-from ...proto.errors import InputError, StorageError, ValidationError
+from ...proto.errors import InputError, StorageError
 from ...proto.event import Event, load_event
 from ...proto.limits import MIB
 from ..inbox import Inbox
@@ -25,13 +26,22 @@ from ..storage.storage import Watermark
 from ..watermark import MIRROR_PREFIX, SavedMark
 from .backlog import Backlog, log_between
 from .canonical import Sorter
-from .disk import create, draft_of, failing_as, publish, remove_drafts, sync_descriptor, sync_folder
-from .lines import LINE_START, encode_line
+from .disk import (
+    create,
+    draft_of,
+    failing_as,
+    is_writable,
+    publish,
+    remove_drafts,
+    sync_descriptor,
+    sync_folder,
+)
+from .lines import encode_line
+from .lock import MirrorLock
 from .reports import MirrorProblem
 from .scan import BadLine, Content, Scan, first_line_end
 from .stamp import ABSENT, Stamp, settles, stamp_of
 
-LOCK_SECONDS: Final = 120
 _ATTEMPTS: Final = 5
 _LOGGED_PROBLEMS: Final = 10
 _WAITING: Final = "its event waits for a parent, or for the rest of its transaction"
@@ -39,6 +49,8 @@ _WAITING: Final = "its event waits for a parent, or for the rest of its transact
 _NOTE: Final = struct.Struct(">BQ32s")
 """A version, and the size and hash of a sound file with exactly the log up to the watermark."""
 _NOTE_VERSION: Final = 1
+_MIRRORED_NOTE: Final = b"\x02"
+"""Starts the note of a file that has lost events. `MirrorFile._mirrored` follows, in 8 bytes."""
 
 log = logging.getLogger("anabranch.mirror")
 
@@ -53,9 +65,7 @@ class MirrorFile:
         self._storage = replica.storage
         self._counters = replica.counters
         self._mark = SavedMark(self._storage, MIRROR_PREFIX + path)
-        self._file_lock = FileLock(f"{path}.lock", timeout=LOCK_SECONDS, thread_local=False)
-        self._thread_lock = threading.Lock()
-        self._holder: int | None = None
+        self.lock = MirrorLock(f"{path}.lock")
 
         self._backlog = Backlog(self._storage)
         self._content: Content | None = None
@@ -65,58 +75,72 @@ class MirrorFile:
         self._settled = False
         self._damaged = False
         self._owes_export = False
+        self._mirrored = 0
+        """The position up to which every event has been in the file at some time."""
+        self._has_written = False
 
     @property
     def dirty(self) -> bool:
         return self._damaged or self._owes_export or self._storage.log_end() > self._backlog.saved
 
     @property
-    def is_busy_here(self) -> bool:
-        """Whether this thread is inside a load, as it is when that calls a subscriber."""
-        return self._holder == threading.get_ident()
+    def is_due(self) -> bool:
+        """Whether there is something to write without a request."""
+        return self._has_new() or (self.dirty and self._restores_itself())
+
+    @property
+    def is_read_only(self) -> bool:
+        can_write = not self.lock.failure and is_writable(self.path)
+        return not can_write and os.path.isdir(os.path.dirname(self.path))
+
+    @property
+    def lacks_unsaved_events(self) -> bool:
+        """Whether events that were written from memory may have left the file again."""
+        in_memory = not self._storage.shared
+        return in_memory and self._has_written and self._storage.log_end() > self._backlog.saved
 
     def load(self, *, rehash: bool = True) -> int:
         """Take in outside changes, and return how many events were new."""
         with failing_as(f"read the mirror {self.path!r}"):
             if not rehash and self._is_as_known():
                 return 0
-            with self._locked():
+            if not self._content and not os.path.isdir(folder := os.path.dirname(self.path)):
+                raise StorageError(f"the folder {folder!r} of the mirror does not exist")
+            with self.lock.hold():
                 return self._take_in(rehash)
 
-    def flush(self, full: bool = False) -> None:
-        with failing_as(f"write the mirror {self.path!r}"), self._locked():
+    def flush(self, full: bool = False, *, requested: bool = True) -> None:
+        with failing_as(f"write the mirror {self.path!r}"), self.lock.hold():
             self._owes_export |= full
             for _ in range(_ATTEMPTS):
                 self._take_in(rehash=full)
+                is_behind = self.dirty or self._stamp == ABSENT
+                if not (is_behind and (requested or self._has_new() or self._restores_itself())):
+                    return
+                if self.lock.failure or self.is_read_only:
+                    raise self.lock.failure or PermissionError("it is read-only")
                 end = self._storage.log_end()  # Noted first: a write from now on stays dirty.
                 if self._export(end) if self._owes_export or self._damaged else self._append(end):
+                    self._has_written = True
                     self._backlog.written(end)
                     self._save_mark()
                     return
                 self._settled = False
             raise StorageError(f"another program keeps changing {self.path!r}; try again")
 
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        if self.is_busy_here:
-            raise ValidationError("a subscriber cannot load or flush the mirror that called it")
-        if not os.path.isdir(folder := os.path.dirname(self.path)):
-            raise StorageError(f"the folder {folder!r} of the mirror does not exist")
-        if os.path.exists(self.path) and not os.path.isfile(self.path):
-            raise StorageError(f"{self.path!r} is not a regular file, so it cannot be a mirror")
-        try:
-            with self._thread_lock, self._file_lock:
-                self._holder = threading.get_ident()
-                try:
-                    yield
-                finally:
-                    self._holder = None
-        except Timeout:
-            raise StorageError(
-                f"another process has held {self._file_lock.lock_file!r} for {LOCK_SECONDS} s"
-            ) from None
+    def _has_new(self) -> bool:
+        return self._owes_export or self._storage.log_end() > self._mirrored
+
+    def _restores_itself(self) -> bool:
+        in_git = any(os.path.exists(folder / ".git") for folder in Path(self.path).parents)
+        return not in_git and not self.is_read_only
+
+    def _settles(self, stamp: Stamp) -> bool:
+        return settles(stamp, None if self.lock.failure else self.lock.path)
 
     def _open(self) -> BinaryIO:
+        if os.path.exists(self.path) and not os.path.isfile(self.path):
+            raise StorageError(f"{self.path!r} is not a regular file, so it cannot be a mirror")
         try:
             return open(self.path, "rb")
         except FileNotFoundError:
@@ -130,7 +154,7 @@ class MirrorFile:
             return 0
         self._settled = False
         stamp = stamp_of(self.path)
-        settled = settles(stamp, self._file_lock.lock_file)
+        settled = self._settles(stamp)
         stored = 0
         with self._open() as file:
             content, backlog = self._known_start(file)
@@ -159,19 +183,14 @@ class MirrorFile:
         return Content(), Backlog(self._storage)
 
     def _read(self, file: BinaryIO, content: Content, backlog: Backlog) -> int:
-        is_ours = bool(self._content or content.size or self._mark.read().position)
         scan = Scan(self.path, file, content)
         ids, numbers = bytearray(), array("q")
         problems: list[MirrorProblem] = []
-        last_bad = ""
 
         def events() -> Iterator[Event]:
-            nonlocal is_ours, last_bad
             for number, item in scan:
                 if isinstance(item, BadLine):
                     problems.append(MirrorProblem(number, item.cause))
-                    is_ours |= item.text.startswith(LINE_START)
-                    last_bad = item.text
                 else:
                     ids.extend(item.id)
                     numbers.append(number)
@@ -179,9 +198,7 @@ class MirrorFile:
 
         delivery = self.inbox.deliver(events())
         self._counters["mirror_loaded"] += delivery.stored
-        # A crash in the very first flush may leave next to nothing, or zeros.
-        is_ours |= len(problems) == 1 and LINE_START.startswith(last_bad.strip("\0"))
-        if problems and not ids and not is_ours:
+        if scan.is_foreign:
             raise InputError(
                 f"{self.path}, {problems[0]}. This file is not a mirror, and is left as it is; "
                 "to read records from it, import it"
@@ -199,10 +216,13 @@ class MirrorFile:
 
     def _save_mark(self) -> None:
         assert self._content
-        backlog, note = self._backlog, b""
-        if not (backlog.missing or backlog.unapplied or self._damaged):
+        backlog, before, note = self._backlog, self._mark.read(), b""
+        noted = int.from_bytes(before.note[1:]) if before.note[:1] == _MIRRORED_NOTE else 0
+        self._mirrored = backlog.held_from(max(self._mirrored, before.position, noted))
+        if self._mirrored > backlog.saved:
+            note = _MIRRORED_NOTE + self._mirrored.to_bytes(8)
+        elif not (backlog.missing or backlog.unapplied or self._damaged):
             note = _NOTE.pack(_NOTE_VERSION, self._content.size, self._content.digest())
-        before = self._mark.read()
         if backlog.saved < before.position:
             self._mark.reset_to(backlog.saved, note)
         elif before != Watermark(backlog.saved, note):
@@ -211,8 +231,6 @@ class MirrorFile:
     def _append(self, end: int) -> bool:
         """Add what the file lacks. `False` if somebody else changed it meanwhile."""
         assert self._content
-        if end == self._backlog.saved and self._stamp != ABSENT:
-            return True
         content, written = self._content.copy(), 0
         lines = (encode_line(stored.id, stored.data) for stored in self._backlog.events(end))
         with open(self.path, "ab", buffering=0) as file:
@@ -241,8 +259,9 @@ class MirrorFile:
     def _export(self, end: int) -> bool:
         """Replace the file. `False` if somebody else changed it meanwhile."""
         assert self._content
-        remove_drafts(self.path)  # The lock is ours, so they are those of a killed process.
-        with closing(Sorter()) as sorter, draft_of(self.path) as draft:
+        target = os.path.realpath(self.path)  # A link may have taken the file's place.
+        remove_drafts(target)  # The lock is ours, so they are those of a killed process.
+        with closing(Sorter()) as sorter, draft_of(target) as draft:
             for stored in log_between(self._storage, 0, end):
                 sorter.add(load_event(stored.id, stored.data))
             bad_lines = self._rescue(sorter)
@@ -256,7 +275,7 @@ class MirrorFile:
                 return False
             self._set_aside(bad_lines)
             written = stamp_of(draft)
-            publish(draft, self.path)
+            publish(draft, target)
         self._counters["mirror_written"] += content.lines
         # The rename moves the status-change time, so that is the one part to take afresh.
         if not self._adopt(content, written._replace(changed=stamp_of(self.path).changed)):
@@ -282,6 +301,8 @@ class MirrorFile:
     def _set_aside(self, bad_lines: list[str]) -> None:
         if bad_lines:
             rejected = f"{self.path}.rejected"
+            if os.path.islink(rejected):
+                raise StorageError(f"{rejected!r} is a symbolic link; remove it")
             if not os.path.exists(rejected):
                 os.close(create(rejected, like=self.path))
             with open(rejected, "a", encoding="utf-8", errors="backslashreplace") as file:
@@ -293,7 +314,7 @@ class MirrorFile:
 
     def _adopt(self, content: Content, stamp: Stamp) -> bool:
         """Take what was just written as known, unless the file is already something else."""
-        settled = settles(stamp, self._file_lock.lock_file)
+        settled = self._settles(stamp)
         if stamp.size != content.size or stamp_of(self.path) != stamp:
             return False
         self._content, self._stamp, self._settled = content, stamp, settled

@@ -2,17 +2,19 @@
 
 import logging
 import math
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Final, TypeVar
 
-from ...proto.errors import ClosedError, ValidationError
+from ...proto.errors import AnabranchError, ClosedError, ValidationError
 from ..awaiting import in_thread
 from ..closing import AsyncClosing
 from ..core import Core
 from ..observers import Batch
+from .at_exit import exit_flushes
 from .disk import FilePath, resolve
 from .reports import MirrorProblem
 
@@ -51,13 +53,17 @@ class Mirror(AsyncClosing):
         self._file = MirrorFile(core.replica, resolve(path, core.replica.storage))
         self._error: Exception | None = None
         self._dirty_when_closed: bool | None = None
+        self._process = os.getpid()
+        self._is_closing = False
+        self._request = self._served = object()
+        """They differ from a request for a flush until one that began after it has succeeded."""
         self._file.load()
         self._rehashed = time.monotonic()
 
         def start() -> None:
             self._manager = FlushManager(
                 self._host,
-                lambda full: _off_the_loop(partial(self._file.flush, full)),
+                lambda full: _off_the_loop(partial(self._save, full)),
                 lambda: _off_the_loop(self._look),
                 self._report,
                 debounce=debounce,
@@ -65,7 +71,8 @@ class Mirror(AsyncClosing):
                 poll=poll,
             )
             self._stop_observing = core.replica.observers.add(self._on_batch)
-            self._mark_if_dirty()
+            self._mark_if_due()
+            exit_flushes.add(self._flush_at_exit)
 
         core.own(self, start)
 
@@ -93,8 +100,9 @@ class Mirror(AsyncClosing):
         """Hash the file now, take in its changes, and return the number of new events."""
         if self._dirty_when_closed is not None:
             raise ClosedError("the mirror is closed")
+        self._check_process()
         stored = self._file.load()
-        self._mark_if_dirty()
+        self._mark_if_due()
         return stored
 
     def flush(self, *, full: bool = False) -> None:
@@ -102,23 +110,31 @@ class Mirror(AsyncClosing):
 
         With `full`, the file is replaced by a canonical export. A closed mirror does nothing.
         """
+        self._check_process()
+        self._request = object()
         if self._can_wait():
             if error := self._manager.flush_now(full=full).result():
                 raise error
         elif self._dirty_when_closed is None:
-            self._file.flush(full)
+            self._save(full)
 
     def close(self) -> None:
         """Flush and stop. If that flush fails, this raises once, and the mirror is closed."""
+        if os.getpid() != self._process:
+            return
         self._stop_observing()
+        exit_flushes.discard(self._flush_at_exit)
+        self._is_closing = True
+        if not self._core.closed and not self._file.is_read_only:  # The node's end is no request.
+            self._request = object()
         try:
             reply = self._manager.shut_down()
             if self._can_wait():
                 self._manager.done.result()
                 if error := reply.result():
                     raise error
-            elif not self._file.is_busy_here:
-                self.flush()
+            elif not self._file.lock.is_held_here and self._dirty_when_closed is None:
+                self._save(False)
         finally:
             with suppress(ClosedError):
                 self._dirty_when_closed = self.dirty
@@ -141,14 +157,35 @@ class Mirror(AsyncClosing):
 
     def _can_wait(self) -> bool:
         """A subscriber may be running on a thread that the flush task needs."""
-        return not self._host.is_current and not self._file.is_busy_here
+        return not self._host.is_current and not self._file.lock.is_held_here
+
+    def _check_process(self) -> None:
+        if os.getpid() != self._process:
+            raise ClosedError("the mirror was opened before this process forked; open a new one")
+
+    def _save(self, full: bool) -> None:
+        request = self._request
+        self._file.flush(full, requested=request is not self._served)
+        self._served = request
+        if self._is_closing and self._file.lacks_unsaved_events:
+            self._file.flush()
+
+    def _flush_at_exit(self) -> None:
+        """Runs on the exiting thread. The mirror stays open for exit handlers that come later."""
+        self._is_closing = is_due = True
+        try:
+            is_due = self._file.is_due
+            self._save(False)
+        except AnabranchError as error:
+            if is_due:  # Otherwise an earlier handler may just have removed a temporary folder.
+                self._report(error)
 
     def _on_batch(self, batch: Batch) -> None:
         if batch.source is not self._file.inbox:
             self._manager.mark_dirty()
 
-    def _mark_if_dirty(self) -> None:
-        if self._file.dirty:
+    def _mark_if_due(self) -> None:
+        if self._file.is_due:
             self._manager.mark_dirty()
 
     def _look(self) -> bool:
@@ -156,7 +193,7 @@ class Mirror(AsyncClosing):
         self._file.load(rehash=rehash)
         if rehash:
             self._rehashed = time.monotonic()
-        return self._file.dirty
+        return self._file.is_due
 
     def _report(self, error: Exception | None) -> None:
         if error and str(error) != str(self._error):
@@ -169,7 +206,12 @@ async def _off_the_loop(function: Callable[[], T]) -> T:
 
     # Closing waits for the task, so it is cancelled only if a subscriber on this very worker
     # thread closes the node. Waiting for the thread would then never end.
-    return await trio.to_thread.run_sync(function, abandon_on_cancel=True)
+    try:
+        return await trio.to_thread.run_sync(function, abandon_on_cancel=True)
+    except RuntimeError as error:
+        if "new thread" not in str(error):
+            raise
+    return function()  # Some releases of Python start no thread once the main one has ended.
 
 
 def _check_seconds(name: str, seconds: object) -> None:

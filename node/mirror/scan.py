@@ -10,10 +10,11 @@ from blake3 import blake3
 from ...proto.errors import InputError, VersionError
 from ...proto.event import Event
 from ...proto.limits import MIB
-from .lines import decode_line
+from .lines import LINE_START, decode_line
 from .text import TextSource
 
 _CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
+_EVENT_START: Final = LINE_START + '1,"collection":'
 
 
 class BadLine(NamedTuple):
@@ -69,11 +70,24 @@ class Scan:
     def __init__(self, path: str, file: BinaryIO, content: Content) -> None:
         self._path = path
         self._first = content.lines + 1
+        self._is_continued = content.size > len(_EVENT_START)
         self._text = TextSource(
             lambda size: content.add(file.read(size)), "utf-8" if content.size else None
         )
         self.damaged = not self._text.encoding.startswith("utf-8")
         """Whether anything so far calls for a full export."""
+        self._first_text = ""
+        self._event_lines = self._other_lines = 0
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether the lines so far are those of another kind of file, not of a damaged mirror."""
+        if self._is_continued or self._first_text.startswith(_EVENT_START):
+            return False
+        # A crash in the very first flush may leave next to nothing, or zeros.
+        if self._other_lines == 1 and _EVENT_START.startswith(self._first_text.strip("\0")):
+            return False
+        return self._other_lines > 3 * self._event_lines
 
     def __iter__(self) -> Iterator[tuple[int, Event | BadLine]]:
         for number, line in enumerate(self._text, self._first):
@@ -83,10 +97,16 @@ class Scan:
             if text[0] != "{" and _CONFLICT_MARKER.fullmatch(text):
                 self.damaged = True
                 continue
+            self._first_text = self._first_text or text
             try:
                 yield number, decode_line(text)
+                self._event_lines += 1
             except InputError as error:
                 self.damaged = True
+                if text.lstrip("\0").startswith(_EVENT_START):
+                    self._event_lines += 1
+                else:
+                    self._other_lines += 1
                 yield number, BadLine(text, str(error))
             except VersionError as error:
                 raise VersionError(f"{self._path}, line {number}: {error}") from None

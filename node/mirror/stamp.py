@@ -10,6 +10,7 @@ import time
 from typing import Final, NamedTuple
 
 _LONGEST_TICK_SECONDS: Final = 0.02
+_COARSEST_TICK_NS: Final = 3 * 10**9
 
 
 class Stamp(NamedTuple):
@@ -33,21 +34,23 @@ def stamp_of(file: str | int) -> Stamp:
     return Stamp(stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, changed)
 
 
-def settles(stamp: Stamp, probe: str) -> bool:
+def settles(stamp: Stamp, probe: str | None) -> bool:
     """Wait until no write can leave `stamp` as it is. `False` if the clock is too coarse for that.
 
     `probe` is a file of ours on the same file system, whose clock may not be this machine's.
+    Without one that can be touched, only a stamp older than any file system's tick counts.
     """
     deadline = time.monotonic() + _LONGEST_TICK_SECONDS
-    while True:
+    while probe:
         is_last = time.monotonic() > deadline
         try:
             os.utime(probe)
             now = os.stat(probe).st_mtime_ns
         except OSError:
-            return False
+            break
         if now > stamp.changed:
             return True
         if is_last:
             return False
         time.sleep(0.0005)
+    return time.time_ns() > stamp.changed + _COARSEST_TICK_NS

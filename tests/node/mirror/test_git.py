@@ -7,7 +7,8 @@ from types import SimpleNamespace
 import pytest
 
 from anabranch import Text
-from tests.helpers import assert_converged, contents, create, update
+from anabranch.node.mirror.manager import FlushManager
+from tests.helpers import assert_converged, contents, create, eventually, update
 from tests.node.mirror.tools import by_hand, git, ids_in
 
 pytestmark = pytest.mark.skipif(not shutil.which("git"), reason="git is not installed")
@@ -143,3 +144,128 @@ def test_the_union_driver_merges_two_branches(a, working_copy):
         assert git(copy.folder, "status", "--porcelain").stdout == ""
     assert a.node.get("notes", "n")["body"] in ("hi A B", "hi B A")
     assert_converged(a.node, b.node)
+
+
+@pytest.fixture
+def branches(a):
+    """On `main`, with five events. `other` has one of its own, and `bare` has no mirror."""
+    git(a.folder, "checkout", "-b", "bare")
+    git(a.folder, "rm", "notes.jsonl")
+    git(a.folder, "commit", "-m", "No notes")
+    git(a.folder, "checkout", "-b", "other", "main")
+    create(a.node, "other")
+    commit(a)
+    git(a.folder, "checkout", "main")
+    for id in ("one", "two"):
+        create(a.node, id)
+        commit(a)
+    a.mirror.close()
+    return a
+
+
+@pytest.fixture
+def eager(monkeypatch):
+    """Opens a mirror with no delays. Its `settle` waits until any flush that is due has run."""
+    looks, look = [], FlushManager._look_around
+
+    async def counted(*arguments):
+        looks.append(None)
+        return await look(*arguments)
+
+    def settle():
+        looks.clear()
+        eventually(lambda: len(looks) >= 3)
+
+    monkeypatch.setattr(FlushManager, "_look_around", counted)
+    return SimpleNamespace(
+        open=lambda node, path: node.mirror(path, debounce=0, poll=0.005), settle=settle
+    )
+
+
+GIT_WORK = [
+    "checkout other",
+    "checkout bare",
+    "reset --hard HEAD~",
+    "reset HEAD~; stash",
+    "bisect start main main~2",
+    "merge other",
+    "rebase other",
+    "revert --no-commit HEAD",
+]
+
+
+@pytest.mark.parametrize("work", GIT_WORK)
+def test_the_file_stays_as_git_left_it_until_the_next_write(branches, eager, open_node, work):
+    a = branches
+
+    def text():
+        return a.path.read_bytes() if a.path.exists() else None
+
+    mirror = eager.open(a.node, a.path)
+    for command in work.split(";"):
+        git(a.folder, *command.split(), check=False)
+    left = text()
+    eager.settle()
+    assert mirror.dirty and mirror.error is None and text() == left
+    a.node.close()
+    assert text() == left
+
+    mirror = eager.open(node := open_node(a.folder / "notes.db"), a.path)
+    eager.settle()
+    assert mirror.dirty and text() == left
+    create(node, "later")
+    eventually(lambda: not mirror.dirty)
+    assert len(set(ids_in(a.path))) == 6
+
+
+def test_what_another_branch_brings_is_loaded_but_is_no_reason_to_write(branches, eager, open_node):
+    a, node = branches, open_node()
+    git(a.folder, "checkout", "other")
+    eager.open(node, a.path)
+    for branch in ("main", "other"):
+        git(a.folder, "checkout", branch)
+        eager.settle()
+        assert len(node.fetch("notes")) == 5
+    node.close()
+    assert git(a.folder, "status", "--porcelain").stdout == ""
+
+
+@pytest.mark.parametrize("request_", ["flush", "close"])
+def test_a_request_brings_the_file_up_to_date(branches, request_):
+    mirror = by_hand(branches.node, branches.path)
+    git(branches.folder, "checkout", "other")
+    getattr(mirror, request_)()
+    assert len(ids_in(branches.path)) == 5
+
+
+def test_a_write_made_with_no_mirror_open_is_flushed(branches, eager):
+    git(branches.folder, "checkout", "other")
+    create(branches.node, "unmirrored")
+    mirror = eager.open(branches.node, branches.path)
+    eventually(lambda: not mirror.dirty)
+
+
+def test_a_node_in_memory_puts_its_writes_back_before_it_ends(a, open_node):
+    mirror = by_hand(node := open_node(), a.path)
+    create(node, "only here")
+    mirror.flush()
+    git(a.folder, "reset", "--hard")
+    node.close()
+    assert len(ids_in(a.path)) == 3
+
+
+def test_a_folder_that_git_removed_is_no_error_until_a_write(a):
+    (folder := a.folder / "data").mkdir()
+    mirror = by_hand(a.node, folder / "notes.jsonl")
+    mirror.flush()
+    git(a.folder, "clean", "-dfx", "data")
+    assert mirror.load() == 0
+    a.node.close()
+    assert not folder.exists()
+
+
+def test_outside_git_a_file_that_lost_events_is_restored_unasked(open_node, eager, tmp_path):
+    create(node := open_node(), "a")
+    eager.open(node, path := tmp_path / "m.jsonl").flush()
+    path.unlink()
+    eventually(lambda: path.exists() and path.read_bytes())

@@ -247,6 +247,54 @@ def test_a_file_of_something_else_is_refused(open_node, tmp_path, path):
         node.mirror(path, debounce=-1)
 
 
+OTHER_FILES = {
+    "database": lambda node, path, line: node.backup(path),
+    "export": lambda node, path, line: node.export_records("notes", path),
+    "record": lambda node, path, line: path.write_text('{"anabranch":"a river"}\n'),
+    "document": lambda node, path, line: path.write_text("Title\n=======\nText\n", "utf-16"),
+    "quotation": lambda node, path, line: path.write_text(f"# Format\nAs in\n```\n{line}\n```\n"),
+}
+
+
+@pytest.mark.parametrize("write", OTHER_FILES.values(), ids=OTHER_FILES)
+def test_another_file_that_takes_the_name_is_left_alone(source, tmp_path, path, write):
+    mirror = by_hand(source, path)
+    write(source, tmp_path / "other", path.read_text().splitlines()[0])
+    before = (tmp_path / "other").replace(path).read_bytes()
+    create(source, "more")
+    for action in (mirror.flush, lambda: mirror.flush(full=True), lambda: by_hand(source, path)):
+        with pytest.raises(InputError, match="not a mirror"):
+            action()
+    assert path.read_bytes() == before
+    path.unlink()
+    mirror.flush()
+    assert len(ids_in(path)) == 7
+
+
+@pytest.mark.parametrize(("before", "after"), [(10, 0), (0, 100)])
+def test_a_mirror_among_junk_is_still_repaired(source, path, before, after):
+    path.write_bytes(b"junk\n" * before + path.read_bytes() + b"junk\n" * after)
+    by_hand(source, path).close()
+    assert len(ids_in(path)) == 6
+
+
+def test_bad_lines_are_not_set_aside_through_a_link(source, tmp_path, path):
+    (letter := tmp_path / "letter").write_text("Dear")
+    (tmp_path / "m.jsonl.rejected").symlink_to(letter)
+    path.write_bytes(damaged := path.read_bytes() + b"junk\n")
+    with pytest.raises(StorageError, match="symbolic link"):
+        by_hand(source, path).close()
+    assert letter.read_text() == "Dear" and path.read_bytes() == damaged
+
+
+def test_a_link_that_takes_the_place_of_the_file_stays_a_link(source, tmp_path, path):
+    mirror = by_hand(source, path)
+    path.symlink_to(moved := path.rename(tmp_path / "moved"))
+    create(source, "more")
+    mirror.flush(full=True)
+    assert path.is_symlink() and len(ids_in(moved)) == 7
+
+
 def test_a_full_export_keeps_a_symlink_and_the_permissions(source, tmp_path, path):
     (link := tmp_path / "link.jsonl").symlink_to(path)
     path.chmod(0o600)

@@ -92,3 +92,40 @@ else:
 """
     assert start(script, ":memory:", tmp_path / "m.jsonl", "").wait(DEADLINE) == 0
     assert len(ids_in(tmp_path / "m.jsonl")) == 11
+
+
+NO_THREADS = """
+import atexit, threading
+def refuse(*_, **__):
+    raise RuntimeError("can't create new thread at interpreter shutdown")
+threading.Thread.start = refuse
+"""
+ENDINGS = {
+    "the script ends": "write(2)",
+    "an exception": "write(2); sys.excepthook = lambda *_: None; raise KeyError",
+    "a handler writes": "atexit.register(write, 2)",
+    "a handler closes": "write(2); atexit.register(node.close)",
+}
+
+
+@pytest.mark.parametrize("ending", ENDINGS.values(), ids=ENDINGS)
+def test_an_open_mirror_is_flushed_at_exit_with_no_new_thread(tmp_path, capfd, ending):
+    script = NO_THREADS + ending
+    start(script, tmp_path / "a.db", tmp_path / "m.jsonl", "").wait(DEADLINE)
+    assert len(ids_in(tmp_path / "m.jsonl")) == 2 and capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("in_memory", [False, True])
+def test_a_forked_child_does_not_flush_its_parents_mirror(tmp_path, capfd, in_memory):
+    script = """
+import warnings
+warnings.simplefilter("ignore", DeprecationWarning)
+write(2)
+for step in (lambda: None, mirror.close, node.close):
+    if not os.fork():
+        sys.exit(step())
+    assert os.wait()[1] == 0 and not os.path.exists(path)
+"""
+    db = ":memory:" if in_memory else tmp_path / "a.db"
+    assert start(script, db, tmp_path / "m.jsonl", "").wait(DEADLINE) == 0
+    assert len(ids_in(tmp_path / "m.jsonl")) == 2 and capfd.readouterr().err == ""
