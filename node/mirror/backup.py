@@ -14,6 +14,7 @@ from ..replica import Replica
 from ..storage.sqlite import SqliteStorage
 from ..storage.sqlite_file import open_reader
 from .disk import FilePath, create, draft_of, failing_as, publish, resolve, sync_file, sync_folder
+from .output_file import check_name_is_usable, make_writable
 
 
 def backup(replica: Replica, target: FilePath) -> None:
@@ -26,19 +27,24 @@ def backup(replica: Replica, target: FilePath) -> None:
         if os.path.exists(taken):
             raise _exists(taken)
     with failing_as(f"write the backup {path!r}"), draft_of(path) as draft:
+        check_name_is_usable(target)
         os.close(create(draft, like=storage.path if isinstance(storage, SqliteStorage) else path))
+        make_writable(draft)
         if isinstance(storage, SqliteStorage):
             _copy_pages(storage.path, draft)
         else:
             with closing(Replica(SqliteStorage(draft, durable=False), replica.registry)) as copy:
                 _copy_log(replica, copy)
+        with closing(apsw.Connection(draft)) as connection:
+            # In WAL mode even a reader must create files, which a read-only folder forbids.
+            connection.pragma("journal_mode", "DELETE")
         sync_file(draft)
         try:
             os.link(draft, path)  # Unlike a rename, it fails if the name was taken meanwhile.
-        except FileExistsError:
-            raise _exists(path) from None
-        except OSError:  # The file system has no hard links.
-            publish(draft, path)
+        except OSError:
+            if os.path.lexists(path):
+                raise _exists(path) from None
+            publish(draft, path)  # The file system has no hard links.
         with suppress(FileNotFoundError):
             os.unlink(draft)
         sync_folder(path)

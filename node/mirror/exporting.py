@@ -2,18 +2,25 @@
 
 import io
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import IO, Any
+from contextlib import ExitStack
+from typing import IO, Any, Final
 
-from ...proto.errors import ValidationError
+from ...proto.errors import NotFoundError
 from ...proto.ids import check_name
 from ..json_fields import fields_to_json
 from ..replica import Replica
-from ..watermark import MIRROR_PREFIX
-from .disk import FilePath, create, draft_of, failing_as, publish, resolve
+from ..storage.storage import Reader
+from .disk import FilePath, failing_as
+from .output_file import FileKind, open_output
 from .records import to_record
 from .text import dump_line
+
+# One object over many lines, as in a file of settings, counts only if it has an id.
+_RECORDS: Final = FileKind(
+    "a file of JSON records",
+    r'\[\s*(\{|\]$)|\{ *["}]|\{\s*"\$id"',
+    (".json", ".jsonl", ".ndjson"),
+)
 
 
 def export_records(
@@ -25,7 +32,13 @@ def export_records(
 ) -> int:
     check_name(collection, "a collection")
     count = 0
-    with _output(replica, target) as stream, replica.storage.snapshot() as reader:
+    with failing_as("write the export"), ExitStack() as stack:
+        stream: Any = target
+        if not hasattr(target, "write"):
+            stream = stack.enter_context(open_output(target, _RECORDS, replica.storage))
+            if os.path.isfile(target) and os.path.getsize(target) > len("[]\n"):
+                check_collection_existed(replica.storage, collection)
+        reader = stack.enter_context(replica.storage.snapshot())
         is_text = isinstance(stream, io.TextIOBase) or hasattr(stream, "encoding")
 
         def write(data: bytes) -> None:
@@ -41,23 +54,11 @@ def export_records(
     return count
 
 
-@contextmanager
-def _output(replica: Replica, target: Any) -> Iterator[Any]:
-    if hasattr(target, "write"):
-        with failing_as("write the export"):
-            yield target
-        return
-    path = resolve(target, replica.storage)
-    if MIRROR_PREFIX + path in replica.storage.watermarks():
-        raise ValidationError(f"{path!r} is this database's mirror; name another file")
-    with failing_as(f"write {path!r}"):
-        if os.path.exists(target) and not os.path.isfile(target):  # A pipe cannot be replaced.
-            with open(target, "wb") as file:
-                yield file
-            return
-        with draft_of(path) as draft:
-            with open(create(draft, like=path), "wb") as file:
-                yield file
-                file.flush()
-                os.fsync(file.fileno())
-            publish(draft, path)
+def check_collection_existed(reader: Reader, collection: str) -> None:
+    """Raise unless the collection has an entity, if only a deleted one."""
+    names = reader.collections()
+    if collection not in names and all(head.key[0] != collection for head in reader.heads("")):
+        raise NotFoundError(
+            f"there is no collection {collection!r}, so nothing is written; the collections are: "
+            + (", ".join(map(repr, names[:20])) or "none")
+        )

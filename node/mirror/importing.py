@@ -54,28 +54,25 @@ def import_records(
     check_key(collection, _GENERATED_ID)
     if id_field is not None:
         check_name(id_field, "the id field")
-    with failing_as("keep the checked records in a temporary file"), ExitStack() as stack:
-        name, read = _open(node, source, encoding, stack)
-        spool = stack.enter_context(tempfile.TemporaryFile())
-        total = 0
-        for batch in _check(name, read, collection, id_field):
-            pickle.dump(batch, spool)
-            total += len(batch)
-            progress(total, None)
-        spool.seek(0)
-        tally: Tally[str] = Tally()
-        while (done := tally.total()) < total:
-            batch = pickle.load(spool)
-            try:
-                tally += node.transact(partial(_write, collection, id_field, batch), timeout=None)
-            except AnabranchError as error:
-                error.args = (
-                    f"{name}, lines {batch[0].line} to {batch[-1].line}: {error}. The {done:,} "
-                    "records before these lines are imported, and no others",
-                )
-                raise
-            progress(tally.total(), total)
-    return Imported(tally["created"], tally["updated"], tally["unchanged"])
+    writer = _BatchWriter(node, collection, id_field)
+    try:
+        with failing_as("keep the checked records in a temporary file"), ExitStack() as stack:
+            name, read = _open(node, source, encoding, stack)
+            spool = stack.enter_context(tempfile.TemporaryFile())
+            total = 0
+            for batch in _check(name, read, collection, id_field):
+                pickle.dump(batch, spool)
+                total += len(batch)
+                progress(total, None)
+            spool.seek(0)
+            while writer.tally.total() < total:
+                writer.write(name, pickle.load(spool))
+                progress(writer.tally.total(), total)
+    except BaseException as error:
+        if not isinstance(error, AnabranchError) or (writer.tally and not writer.was_refused):
+            error.add_note(writer.how_far())
+        raise
+    return Imported(writer.tally["created"], writer.tally["updated"], writer.tally["unchanged"])
 
 
 def _open(
@@ -134,23 +131,64 @@ def _claim(seen: apsw.Connection, entity_id: str, line: int) -> None:
         ) from None
 
 
-def _write(
-    collection: str, id_field: str | None, batch: list[_Checked], tx: Transaction
-) -> Tally[str]:
-    tally: Tally[str] = Tally()
-    for _, entity_id, fields in batch:
-        edit = None if entity_id is None else tx.get(collection, entity_id)
-        if edit is None:
-            tx.create(collection, fields, entity_id)
-            tally["created"] += 1
-            continue
-        for field, value in fields.items():
-            if field in edit:
-                if same_value(edit[field], value):
-                    continue
-                with suppress(ValidationError):
-                    if field == id_field and id_of(edit[field]) == entity_id:
+class _BatchWriter:
+    """Writes each batch in one transaction, and knows at any moment how many records are stored."""
+
+    def __init__(self, node: "Node", collection: str, id_field: str | None) -> None:
+        self._node = node
+        self._collection = collection
+        self._id_field = id_field
+        self.tally: Tally[str] = Tally()
+        self.was_refused = False
+        self._committing: tuple[int, str, object] | None = None
+        """The total after the latest commit, an entity that it changes, and that one's old head."""
+
+    def write(self, name: str, batch: list[_Checked]) -> None:
+        try:
+            self.tally = self.tally + self._node.transact(partial(self._edit, batch), timeout=None)
+        except AnabranchError as error:
+            self.was_refused = True
+            error.args = (
+                f"{name}, lines {batch[0].line} to {batch[-1].line}: {error}. The "
+                f"{self.tally.total():,} records before these lines are imported, and no others",
+            )
+            raise
+
+    def how_far(self) -> str:
+        done = self.tally.total()
+        if self._committing:  # Ctrl-C may come after a commit and before it is counted.
+            total, entity_id, head = self._committing
+            with suppress(AnabranchError):
+                if total > done and self._head(entity_id) != head:
+                    done = total
+        if not done:
+            return "The import stopped with 0 records imported: nothing was written."
+        return f"The import stopped. The first {done:,} records are imported, and no others."
+
+    def _head(self, entity_id: str) -> object:
+        entity = self._node.get(self._collection, entity_id)
+        return None if entity is None else entity.head
+
+    def _edit(self, batch: list[_Checked], tx: Transaction) -> Tally[str]:
+        tally: Tally[str] = Tally()
+        changed = None
+        for _, entity_id, fields in batch:
+            edit = None if entity_id is None else tx.get(self._collection, entity_id)
+            if edit is None:
+                changed = tx.create(self._collection, fields, entity_id)
+                tally["created"] += 1
+                continue
+            for field, value in fields.items():
+                if field in edit:
+                    if same_value(edit[field], value):
                         continue
-            edit[field] = value  # An equal `Text` or `Counter` gets here, and changes nothing.
-        tally["updated" if edit._is_changed() else "unchanged"] += 1
-    return tally
+                    with suppress(ValidationError):
+                        if field == self._id_field and id_of(edit[field]) == entity_id:
+                            continue
+                edit[field] = value  # An equal `Text` or `Counter` gets here, and changes nothing.
+            if edit._is_changed():
+                changed = edit
+            tally["updated" if changed is edit else "unchanged"] += 1
+        if changed is not None:
+            self._committing = (self.tally.total() + len(batch), changed.id, self._head(changed.id))
+        return tally

@@ -1,5 +1,7 @@
 import os
+import sqlite3
 import threading
+from contextlib import closing
 
 import pytest
 
@@ -49,6 +51,22 @@ def test_a_backup_overwrites_nothing(open_node, tmp_path):
         with pytest.raises(ValidationError, match=r"the database itself|overwrites nothing"):
             node.backup(tmp_path / name)
     assert (tmp_path / "other").read_text() == "mine" and node.check().problems == ()
+
+
+def test_reading_a_backup_needs_no_other_file(new_node, tmp_path):
+    create(node := new_node(), "a")
+    (folder := tmp_path / "backups").mkdir()
+    node.backup(folder / "copy.db")
+    with closing(sqlite3.connect(f"{(folder / 'copy.db').as_uri()}?mode=ro", uri=True)) as copy:
+        assert copy.execute("SELECT count(*) FROM events").fetchall() == [(1,)]
+        assert os.listdir(folder) == ["copy.db"]
+
+
+def test_the_backup_of_a_read_only_database_is_as_private_but_writable(open_node, tmp_path):
+    create(node := open_node(tmp_path / "a.db"), "a")
+    (tmp_path / "a.db").chmod(0o400)
+    node.backup(tmp_path / "copy.db")
+    assert (tmp_path / "copy.db").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_failed_backup_leaves_no_file(new_node, tmp_path, monkeypatch):

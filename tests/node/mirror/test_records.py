@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anabranch import Counter, InputError, Ref, StorageError, Text, ValidationError
+from anabranch import Counter, InputError, NotFoundError, Ref, StorageError, Text, ValidationError
 from anabranch.node.mirror import importing
 from anabranch.node.mirror.json_stream import RecordReader
 from tests.data import data_path, load_data
@@ -169,6 +169,51 @@ def test_a_failure_midway_says_what_was_imported(open_node, monkeypatch):
         load(node, LINES, id_field="id", progress=progress)
     monkeypatch.undo()
     assert load(node, LINES, id_field="id") == (1, 0, 1)
+
+
+@pytest.mark.parametrize("is_stored", [False, True])
+@pytest.mark.parametrize("is_update", [False, True])
+def test_ctrl_c_around_a_commit_says_what_was_imported(new_node, monkeypatch, is_stored, is_update):
+    node = new_node()
+    if is_update:
+        create(node, "x")
+    monkeypatch.setattr(importing, "BATCH_RECORDS", 1)
+    write = node._core.replica.storage.write
+
+    def interrupted(*arguments):
+        if is_stored:
+            write(*arguments)
+        raise KeyboardInterrupt
+
+    def progress(done, total):
+        if total:
+            monkeypatch.setattr(node._core.replica.storage, "write", interrupted)
+
+    with pytest.raises(KeyboardInterrupt, match=f"The first {1 + is_stored} records are imported"):
+        load(node, LINES, id_field="id", progress=progress)
+    assert ("score" in (node.get("notes", "x") or {})) == is_stored
+
+
+def test_a_collection_that_never_existed_does_not_empty_an_export(new_node, tmp_path):
+    node, path = new_node(), tmp_path / "out.jsonl"
+    for _ in range(2):
+        assert node.export_records("notes", path, array=True) == 0
+    create(node, "a")
+    node.export_records("notes", path)
+    with pytest.raises(NotFoundError, match="no collection 'note'"):
+        node.export_records("note", path)
+    assert path.read_text() == '{"$id":"a"}\n'
+    node.transact(lambda tx: tx.delete("notes", "a"))
+    assert node.export_records("notes", path) == 0 and path.read_text() == ""
+
+
+def test_an_export_does_not_replace_a_database_that_is_open(open_node, tmp_path):
+    create(node := open_node(), "a")
+    create(other := open_node(tmp_path / "other.json"), "b")
+    for end in ("", "-wal", "-shm", "-journal"):
+        with pytest.raises(ValidationError, match="name another file"):
+            node.export_records("notes", tmp_path / f"other.json{end}")
+    assert other.check().ok
 
 
 def test_a_failed_export_leaves_the_old_file(open_node, tmp_path, monkeypatch):
