@@ -1,11 +1,10 @@
 """`serve` and `sync`. A single sync exits with 0 only if each side has stored all the other had."""
 
 import logging
-import signal
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Final
@@ -21,6 +20,7 @@ from ..proto.limits import MAX_CONNECTIONS
 from .credentials import FILE, ca_option, client_tls, read_token, server_tls, token_option
 from .database import db_argument, open_node
 from .output import counted, json_option, print_json, print_line, progress, without_passwords
+from .signals import until_stopped
 
 DEFAULT_PORT: Final = 7470
 _POLL_SECONDS: Final = 0.1
@@ -80,7 +80,7 @@ def serve_command(
     token = read_token(token_file)
     peer_token = read_token(peer_token_file) if peer_token_file else token
     tls, trust = server_tls(tls_cert, tls_key), client_tls(ca_file)
-    with _until_stopped(), open_node(db, create=True) as node:
+    with until_stopped(), open_node(db, create=True) as node:
         server = node.serve(
             host,
             port,
@@ -93,12 +93,13 @@ def serve_command(
             node.connect(url, token=peer_token, ssl=trust if url.startswith("wss:") else None)
             for url in dict.fromkeys(peers)
         ]
-        if as_json:
-            print_json({"url": server.url})
-        else:
-            print_line(f"listening on {server.url}")
-        for status in _news(links, traffic=False):
-            print_line(_sentence(status), stderr=True)
+        with suppress(KeyboardInterrupt):  # From here a stop is no failure, so a new DB stays.
+            if as_json:
+                print_json({"url": server.url})
+            else:
+                print_line(f"listening on {server.url}")
+            for status in _news(links, traffic=False):
+                print_line(_sentence(status), stderr=True)
 
 
 def _policy(token: str | None, read_only: bool) -> Policy | None:
@@ -158,7 +159,7 @@ def sync_command(
     if watch and discard_refused:
         raise click.UsageError("--discard-refused is for a single sync, not for --watch")
     if watch:
-        with _until_stopped(), open_node(db, create=True) as node:
+        with until_stopped(), open_node(db, create=True) as node, suppress(KeyboardInterrupt):
             for status in _news([connect(node)], traffic=True):
                 report(status)
     else:
@@ -254,22 +255,6 @@ def _status_json(status: LinkStatus) -> dict[str, object]:
         "bytes_received": status.bytes_received,
         "refusals": len(status.refusals),
     }
-
-
-@contextmanager
-def _until_stopped() -> Iterator[None]:
-    """Let Ctrl-C and SIGTERM end the block, as the normal way to stop."""
-    stops = (signal.SIGINT, signal.SIGTERM)
-
-    def stop(*_: object) -> None:
-        for number in stops:  # A second signal ends the process, should closing ever hang.
-            signal.signal(number, signal.SIG_DFL)
-        raise KeyboardInterrupt
-
-    with ExitStack() as stack, suppress(KeyboardInterrupt):
-        for number in stops:
-            stack.callback(signal.signal, number, signal.signal(number, stop))
-        yield
 
 
 class _LogPrinter(logging.Handler):
