@@ -2,17 +2,22 @@
 
 import logging
 import os
-import signal
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
 
-from .database import db_argument, open_node
-from .output import counted, json_option, print_json, progress, safe
+from ..node.mirror.disk import failing_as
+from ..node.mirror.exporting import check_collection_existed
+from ..node.mirror.output_file import check_name_is_usable, is_stream
+from .database import db_argument, open_node, storage_of
+from .output import counted, json_option, print_json, print_line, progress, safe
+from .paths import FileArgument
+from .signals import until_stopped
 
 if TYPE_CHECKING:
     from ..node.mirror.mirror import Mirror
@@ -21,7 +26,7 @@ if TYPE_CHECKING:
 @click.command("import")
 @db_argument
 @click.argument("collection")
-@click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True), default="-")
+@click.argument("file", type=FileArgument(exists=True, allow_dash=True), default="-")
 @click.option("--id", "id_field", metavar="FIELD", help="The field that holds each record's id.")
 @click.option("--encoding", metavar="NAME", help="For a file that is not UTF-8, 16 or 32.")
 @json_option
@@ -34,7 +39,13 @@ def import_command(
     With --id, or with the "$id" that export writes, a second import writes only what has changed.
     """
     source = sys.stdin.buffer if file == "-" else file
-    with open_node(db, create=True) as node, progress() as bar:
+    if file == "-" and "." in collection and os.path.isfile(collection):
+        print_line(
+            f"Warning: {collection!r} is taken as the COLLECTION, and standard input is read; "
+            "the FILE comes after the collection",
+            stderr=True,
+        )
+    with open_node(db, create=True) as node, _printing_notes(), progress() as bar:
         task = bar.add_task("Checking", total=None)
 
         def show(done: int, total: int | None) -> None:
@@ -52,18 +63,32 @@ def import_command(
         click.echo(f"Imported {counted(sum(counts.values()), 'record')}: {parts}.")
 
 
+@contextmanager
+def _printing_notes() -> Iterator[None]:
+    """Print the notes of an exception, in which an import says how far it got."""
+    try:
+        yield
+    except BaseException as error:
+        for note in getattr(error, "__notes__", ()):
+            print_line(note, stderr=True)
+        raise
+
+
 @click.command("export")
 @db_argument
 @click.argument("collection")
-@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True), default="-")
+@click.argument("file", type=FileArgument(allow_dash=True), default="-")
 @click.option("--ids/--no-ids", default=True, help='Whether each record has its "$id" (it does).')
 @click.option("--array/--json", help="One JSON array, or one object a line (the default).")
 def export_command(db: str, collection: str, file: str, ids: bool, array: bool) -> None:
     """Write a collection's records, for import to read back.
 
-    They go to standard output, or replace FILE atomically.
+    They go to standard output, or replace FILE atomically. A FILE that holds anything but records
+    is left as it is, and so is any FILE if the collection has never existed.
     """
     with open_node(db) as node:
+        if file != "-" and not is_stream(file):
+            check_collection_existed(storage_of(node), collection)
         target = sys.stdout.buffer if file == "-" else file
         count = node.export_records(collection, target, ids=ids, array=array)
         sys.stdout.buffer.flush()
@@ -76,7 +101,7 @@ def export_command(db: str, collection: str, file: str, ids: bool, array: bool) 
 
 @click.command("mirror")
 @db_argument
-@click.argument("file", type=click.Path(dir_okay=False))
+@click.argument("file", type=FileArgument())
 @click.option("--full", is_flag=True, help="Replace the file with a canonical export.")
 @click.option("--watch", is_flag=True, help="Keep both in step until interrupted.")
 @click.option("--debounce", default=5.0, metavar="SECONDS", help="The quiet before a flush (5).")
@@ -91,6 +116,8 @@ def mirror_command(
     """
     # The problems and errors are printed here, in full and made safe for a terminal.
     logging.getLogger("anabranch.mirror").addHandler(logging.NullHandler())
+    with failing_as(f"use {file!r} as a mirror"):
+        check_name_is_usable(file)
     with (
         open_node(db, create=os.path.exists(file)) as node,
         node.mirror(file, debounce=debounce) as mirror,
@@ -117,9 +144,8 @@ def _print_problems(mirror: "Mirror") -> None:
 
 
 def _watch(mirror: "Mirror") -> None:
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
     problems, failure = mirror.problems, ""
-    with suppress(KeyboardInterrupt):
+    with until_stopped():
         while True:
             time.sleep(0.2)
             if mirror.problems != problems:
@@ -132,7 +158,7 @@ def _watch(mirror: "Mirror") -> None:
 
 @click.command("backup")
 @db_argument
-@click.argument("file", type=click.Path(dir_okay=False))
+@click.argument("file", type=FileArgument())
 def backup_command(db: str, file: str) -> None:
     """Copy the database into a new SQLite file, while it is in use."""
     with open_node(db) as node:

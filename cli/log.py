@@ -6,21 +6,24 @@ import sys
 from collections import defaultdict
 from collections.abc import Collection
 from itertools import islice
-from pathlib import Path
-from typing import Any
+from typing import Any, Final
 
 import click
 
 from ..node.history.conflicts import lost_writes
-from ..proto.errors import InputError, NotFoundError
+from ..node.mirror.output_file import FileKind, check_output, open_output
+from ..proto.errors import NotFoundError
 from ..proto.event import Event
 from ..proto.ids import EventId, describe
 from ..proto.tagged_json import to_json
 from . import log_svg, log_terminal
-from .database import db_argument, open_node
+from .database import db_argument, open_node, storage_of
 from .log_layout import Row, lay_out
 from .log_summary import action, changes, moment
 from .output import counted, json_option, print_json, safe
+from .paths import FileArgument
+
+_SVG: Final = FileKind("an SVG picture", r"(<[?!][^>]*>\s*)*<svg\b", (".svg",))
 
 
 @click.command("log")
@@ -30,22 +33,20 @@ from .output import counted, json_option, print_json, safe
 @click.option(
     "-n", "--limit", type=click.IntRange(min=1), metavar="N", help="Only the first N events."
 )
-@click.option(
-    "--svg", type=click.Path(dir_okay=False, path_type=Path), help="Draw the graph into this file."
-)
+@click.option("--svg", type=FileArgument(), help="Draw the graph into this file.")
 @json_option
 def log_command(
-    db: str, collection: str, id: str, limit: int | None, svg: Path | None, as_json: bool
+    db: str, collection: str, id: str, limit: int | None, svg: str | None, as_json: bool
 ) -> None:
     """Draw an entity's history, newest first.
 
     Each line has an event's id, time (UTC), writer and changes. A ringed dot is in the head.
     "(lost)" marks a write that a concurrent write or deletion hides.
     """
-    if svg and svg.exists() and os.path.exists(db) and svg.samefile(db):
-        raise InputError("--svg names the database itself; give it another file")
     with open_node(db) as node:
         events = node.history(collection, id)
+        if svg is not None:
+            check_output(svg, _SVG, storage_of(node))
     if not events:
         raise NotFoundError(f"{describe((collection, id))} has no history in this database")
     by_id = {event.id: event for event in events}
@@ -66,12 +67,13 @@ def log_command(
         drawing = log_svg.draw(
             safe(f"{collection}/{id}"), f"{count}, newest first", rows, summaries
         )
-        svg.write_text("\n".join(drawing) + "\n", encoding="utf-8")
+        with open_output(svg, _SVG) as file:
+            file.writelines(f"{line}\n".encode() for line in drawing)
     if as_json:
         for row in rows:
             print_json(_event_json(row, summaries[row.event.id][0], lost[row.event.id]))
     elif svg:
-        _print(f"drew {count} in {safe(str(svg))}")
+        _print(f"drew {count} in {safe(svg)}")
     else:
         room = shutil.get_terminal_size().columns if sys.stdout.isatty() else None
         for line in log_terminal.draw(rows, summaries, room):

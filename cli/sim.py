@@ -15,11 +15,13 @@ from typing import Any, Final
 
 import click
 
+from ..node.mirror.output_file import FileKind, check_output, open_output
 from ..sim import FAULTS, WORKLOADS, Run, Simulation, Workload
 from ..sim.cluster import STORAGES
 from ..sim.simulation import DEFAULT_STEPS
 from ..sim.topology import TOPOLOGIES
 from .output import console, json_option, print_json, progress, safe, table
+from .paths import FileArgument, expand_home
 
 _FAULT_COUNTS: Final = (
     "partition",
@@ -33,6 +35,7 @@ _FAULT_COUNTS: Final = (
     "skew",
 )
 _COLUMNS: Final = ("topology", "runs", "failed", "commits", "faults", "frames", "virtual time")
+_HTML: Final = FileKind("an HTML page", r"(?i)<(!doctype )?html\b", (".html", ".htm"))
 
 
 def _nodes(_: object, __: object, text: str) -> tuple[int, int]:
@@ -53,7 +56,7 @@ def _light(_: object, __: object, text: str) -> int | str:
 def _topology(_: object, __: object, text: str) -> str | Path:
     if text in ("any", *TOPOLOGIES):
         return text
-    if not os.path.isfile(text):
+    if not os.path.isfile(text := expand_home(text)):
         raise click.BadParameter(f"{text!r} is no file, and none of {', '.join(TOPOLOGIES)}")
     return Path(text)
 
@@ -109,7 +112,7 @@ def _workloads(_: object, __: object, names: Sequence[str]) -> Sequence[type[Wor
 @click.option("--no-shrink", is_flag=True, help="Show a failure as it happened.")
 @click.option("--jobs", type=click.IntRange(1), default=1, show_default=True,
               help="Processes to run seeds in. The output is the same.")  # fmt: skip
-@click.option("--report", type=click.Path(dir_okay=False, writable=True, path_type=Path),
+@click.option("--report", type=FileArgument(writable=True, path_type=Path),
               metavar="FILE.html",
               help="Write a page about the first failure, or else the first seed.")  # fmt: skip
 @json_option
@@ -132,6 +135,8 @@ def sim_command(
         raise click.BadParameter(
             f"there is no folder {str(report.parent)!r}", param_hint="--report"
         )
+    if report:  # Before the runs, which may take hours.
+        check_output(report, _HTML)
     totals: dict[str, Counter[str]] = {}
     failed: list[int] = []
     shown: Run | None = None
@@ -153,7 +158,8 @@ def sim_command(
             bar.update(task, advance=1, description=label)
     assert shown is not None
     if report:
-        report.write_text(shown.to_html(), encoding="utf-8")
+        with open_output(report, _HTML) as file:
+            file.write(shown.to_html().encode())
     if not as_json:
         _summarise(totals, failed, shown)
     if failed:

@@ -38,10 +38,26 @@ def test_export_writes_a_file_of_plain_records(tmp_path):
     assert "the database itself" in invoke("export a.db c a.db", exit_code=1).stderr
 
 
+def test_a_mistyped_collection_writes_no_file_but_an_emptied_one_does(tmp_path):
+    invoke("put a.db notes n1 a=1")
+    invoke("export a.db notes out.jsonl")
+    for name in ("out.jsonl", "new.jsonl"):
+        assert "are: 'notes'" in invoke(f"export a.db note {name}", exit_code=1).stderr
+    assert (tmp_path / "out.jsonl").read_text() and not (tmp_path / "new.jsonl").exists()
+    invoke("delete a.db notes n1")
+    invoke("export a.db notes out.jsonl")
+    assert (tmp_path / "out.jsonl").read_text() == ""
+
+
+def test_an_import_without_its_collection_warns(tmp_path):
+    (tmp_path / "in.jsonl").write_text('{"a": 1}')
+    assert "taken as the COLLECTION" in invoke("import a.db in.jsonl", "").stderr
+
+
 def test_a_bad_file_is_reported_with_its_line(tmp_path):
     (tmp_path / "in.jsonl").write_text('{"a": 1}\n{"a": }\n')
     assert "in.jsonl, line 2: invalid JSON" in invoke("import a.db c in.jsonl", exit_code=1).stderr
-    assert invoke("export a.db c").stdout == ""
+    assert not (tmp_path / "a.db").exists()
 
 
 def test_mirror_rebuilds_a_database_and_reports_bad_lines(tmp_path, open_node):
