@@ -4,17 +4,20 @@ A link's note may come from a process that has since died, so it is only ever sh
 What is pending is counted now, from the log and the watermark.
 """
 
+from array import array
+from bisect import bisect_right
 from datetime import UTC, datetime
 from typing import Any, Final
 
 import click
 
+from ..node.log import log_between
 from ..node.storage.storage import Watermark
 from ..node.sync.link_record import LinkNote
 from ..node.watermark import MIRROR_PREFIX, PEER_PREFIX
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
-from .database import db_argument, open_node
+from .database import db_argument, open_node, storage_of
 from .output import counted, json_option, print_json, print_line
 
 _UNITS: Final = (("day", 86400), ("hour", 3600), ("minute", 60), ("second", 1))
@@ -30,21 +33,29 @@ def status_command(db: str, as_json: bool) -> None:
     link reported, and each mirror. It contacts nobody.
     """
     with open_node(db) as node:
-        storage = node._core.replica.storage
+        storage = storage_of(node)
         marks = sorted(storage.watermarks().items())
-        end = storage.log_end()
+        # The log has gaps where events were discarded or evicted, so a position is not a count.
+        positions = array("q", (e.position for e in log_between(storage, 0, storage.log_end())))
         summary = total(storage.fingerprints(""))
-    peers = [_peer(url, mark, end) for url, mark in _named(PEER_PREFIX, marks)]
+
+    def pending(mark: Watermark) -> int:
+        return len(positions) - bisect_right(positions, mark.position)
+
+    peers = [_peer(url, mark, pending(mark)) for url, mark in _named(PEER_PREFIX, marks)]
     mirrors: list[dict[str, Any]] = [
-        {"path": path, "pending": max(end - mark.position, 0)}
-        for path, mark in _named(MIRROR_PREFIX, marks)
+        {"path": path, "pending": pending(mark)} for path, mark in _named(MIRROR_PREFIX, marks)
     ]
-    size = {"entities": summary.entities, "events": end, "digest": summary.digest().hex()}
+    size = {
+        "entities": summary.entities,
+        "events": len(positions),
+        "digest": summary.digest().hex(),
+    }
     if as_json:
         print_json({**size, "peers": peers, "mirrors": mirrors})
         return
     print_line(f"entities  {summary.entities:,} (with deleted ones)")
-    print_line(f"events    {end:,}")
+    print_line(f"events    {len(positions):,}")
     print_line(f"digest    {size['digest']}")
     for peer in peers:
         _print_section(f"peer {peer['url']}", _peer_rows(peer))
@@ -58,7 +69,7 @@ def _named(prefix: str, marks: list[tuple[str, Watermark]]) -> list[tuple[str, W
     return [(name.removeprefix(prefix), mark) for name, mark in marks if name.startswith(prefix)]
 
 
-def _peer(url: str, mark: Watermark, end: int) -> dict[str, Any]:
+def _peer(url: str, mark: Watermark, pending: int) -> dict[str, Any]:
     # A later release may add to the end of the note.
     note = LinkNote(*unpack_trusted(mark.note)[: len(LinkNote._fields)])
     return {
@@ -66,7 +77,7 @@ def _peer(url: str, mark: Watermark, end: int) -> dict[str, Any]:
         "last_state": note.state,
         "last_seen": datetime.fromtimestamp(note.time, UTC).isoformat(),
         "last_error": note.last_error,
-        "pending": max(end - mark.position, 0),
+        "pending": pending,
         "incoming": note.incoming,
         "refusals": note.refusals,
         "first_refusal": note.first_refusal,

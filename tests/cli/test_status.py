@@ -43,6 +43,15 @@ def test_refused_changes_stay_pending(db, open_node):
     assert (peer["refusals"], peer["pending"]) == (2, 2)
 
 
+def test_discarded_events_are_not_counted(db, open_node):
+    invoke("sync", db, open_node().serve(policy=ReadOnly()).url, "--discard-refused")
+    invoke("put", db, "notes", "n2")
+    SavedMark(open_node(db)._core.replica.storage, "mirror notes.jsonl").raise_to(1)
+    status = data("status", db)
+    assert status["events"] == data("check", db)["events"] == 1
+    assert [each["pending"] for each in status["peers"] + status["mirrors"]] == [1, 1]
+
+
 def test_a_killed_link_is_shown_as_the_past(db, open_node):
     url = open_node().serve().url
     with background("sync", db, url, "--watch", "--json", "--timeout", 3) as process:
