@@ -24,7 +24,7 @@ def assignments(arguments: Iterable[str]) -> Iterator[tuple[str, Value]]:
             data = _object(argument, "the argument")
         else:
             field, text = split_pair(argument)
-            data = {field: _json_or_string(text)}
+            data = {field: json_or_string(text)}
         yield from fields_from_json(data).items()
 
 
@@ -35,7 +35,7 @@ def split_pair(pair: str) -> tuple[str, str]:
     return field, text
 
 
-def _json_or_string(text: str) -> Any:
+def json_or_string(text: str) -> Any:
     """What only looks like a number (01234, NaN, 12e3456, 30 digits) is a name or a code."""
     try:
         value = json.loads(

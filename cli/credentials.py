@@ -9,9 +9,10 @@ from typing import Final, NoReturn
 import click
 
 from ..proto.errors import InputError
+from .paths import FileArgument
 
 TOKEN_VARIABLE: Final = "ANABRANCH_TOKEN"
-FILE: Final = click.Path(exists=True, dir_okay=False)
+FILE: Final = FileArgument(exists=True)
 
 token_option = click.option(
     "--token-file", type=FILE, help=f"Read the token from this file, not from ${TOKEN_VARIABLE}."
@@ -47,6 +48,7 @@ def server_tls(certificate: str | None, key: str | None) -> ssl.SSLContext | Non
     try:
         context.load_cert_chain(certificate, key, refuse_to_prompt)
     except ssl.SSLError as error:
+        _check_pem_encoding(certificate, key)
         raise InputError(
             f"expected a PEM certificate in {certificate!r} and its key in "
             f"{key or certificate!r}: {error}"
@@ -58,4 +60,14 @@ def client_tls(ca_file: str | None) -> ssl.SSLContext | None:
     try:
         return None if ca_file is None else ssl.create_default_context(cafile=ca_file)
     except ssl.SSLError as error:
+        _check_pem_encoding(ca_file)
         raise InputError(f"expected PEM certificates in {ca_file!r}: {error}") from None
+
+
+def _check_pem_encoding(*paths: str | None) -> None:
+    """OpenSSL reads no UTF-16, which PowerShell's `>` writes, and does not say so."""
+    for path in paths:
+        if path and os.path.isfile(path):
+            encoding = json.detect_encoding(Path(path).read_bytes())
+            if not encoding.startswith("utf-8"):
+                raise InputError(f"{path!r} is {encoding.upper()}; save it as UTF-8") from None

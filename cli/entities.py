@@ -99,6 +99,14 @@ def put_command(
     ]
     increments = [_amount(pair if "=" in pair else f"{pair}=1") for pair in increment]
     put = _Put(collection, id, values, list(map(split_pair, append)), increments, unset)
+    # With fields after it, an id that ends in "=" is more likely Base64.
+    is_pair = "=" in (id.rstrip("=") if values else id)[1:]
+    if is_pair or id == "-" or id.lstrip().startswith('{"'):
+        print_line(
+            f"Warning: {id!r:.60} is taken as the ID, not as a field; the ID comes before the "
+            "fields: put DB COLLECTION ID FIELD=VALUE",
+            stderr=True,
+        )
     if is_missing(db):  # A write that is refused must not leave a new file behind.
         with Node() as rehearsal:
             rehearsal.transact(put.write)

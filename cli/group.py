@@ -31,6 +31,11 @@ _MODULES: Final = {
 
 
 class _Commands(click.Group):
+    def main(self, *arguments: Any, **options: Any) -> Any:
+        # On Windows click would expand variables and globs in every argument, even a quoted one.
+        options.setdefault("windows_expand_args", False)
+        return super().main(*arguments, **options)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(_MODULES)
 

@@ -1,6 +1,5 @@
 """`anabranch query`: a query's result as a table or as JSON lines, once or as it changes."""
 
-import json
 from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from typing import TYPE_CHECKING, Final
@@ -10,7 +9,7 @@ import click
 from ..node.entity import Entity
 from ..node.query.live import Live
 from ..proto.tagged_json import from_json
-from ..proto.values import Value
+from .assignments import json_or_string
 from .database import db_argument, open_node
 from .output import console, counted, entity_json, json_option, print_json, show, table
 
@@ -42,7 +41,7 @@ def query_command(
     anabranch query app.db notes "stars > 3 ORDER BY title LIMIT 10"
     anabranch query app.db notes "author.name = ?" Ada --watch
     """
-    values = [_parameter(text) for text in params]
+    values = [from_json(json_or_string(text)) for text in params]
     with open_node(db) as node:
         if watch:
             with suppress(KeyboardInterrupt), node.live(collection, query, *values) as live:
@@ -52,14 +51,6 @@ def query_command(
                 print_json(entity_json(entity))
         else:
             _print_table(node.fetch(collection, query, *values))
-
-
-def _parameter(text: str) -> Value:
-    try:
-        data = json.loads(text)
-    except (ValueError, RecursionError):
-        return text
-    return from_json(data)
 
 
 def _watch_json(live: Live[Entity]) -> None:

@@ -4,10 +4,12 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
+from types import SimpleNamespace
 
 import pytest
 
 from anabranch import Node, Ref
+from anabranch.cli import main
 from anabranch.proto.values import same_value
 from tests.cli.running import HOSTILE, INERT, data, failure, invoke
 from tests.helpers import create, run_cli
@@ -105,6 +107,36 @@ def test_texts_and_counters_merge_with_a_peers_edits(db, creation, open_node):
 def test_bad_input_is_named_and_creates_nothing(db, arguments, given, cause):
     assert cause in failure("put", db, "notes", "n1", *arguments, input=given)
     assert not db.exists()
+
+
+@pytest.mark.parametrize("rest", [["title=x"], ["title="], ["a=1", "b=2"], ['{"a": 1}'], ["-"]])
+def test_a_field_in_the_place_of_the_id_is_warned_of(db, rest):
+    result = invoke("put", db, "notes", *rest)
+    assert result.stdout == f"created notes/{rest[0]}\n" and "taken as the ID" in result.stderr
+
+
+@pytest.mark.parametrize("id", ["n1", "YQ==", "{6f9619ff-8b86}"])
+def test_an_ordinary_id_is_not_warned_of(db, id):
+    assert invoke("put", db, "notes", id, "a=1").stderr == ""
+
+
+@pytest.mark.parametrize("code", ["12e3456", "1e-999", "NaN", "9" * 30, "12"])
+def test_a_query_reads_a_parameter_as_put_reads_a_value(db, code):
+    invoke("put", db, "notes", "n1", f"code={code}")
+    assert data("query", db, "notes", "code = ?", code)["id"] == "n1"
+
+
+def test_on_windows_only_the_tilde_of_a_path_is_expanded(db, monkeypatch):
+    windows = SimpleNamespace(**vars(os) | {"name": "nt"})
+    for module in ("click.core", "anabranch.cli.paths"):
+        monkeypatch.setattr(f"{module}.os", windows)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(db.parent))
+    monkeypatch.setattr(sys, "argv", ["anabranch", "put", "~/app.db", "notes", "~", "a=$HOME"])
+    main(standalone_mode=False)
+    assert stored(db, "~") == {"a": "$HOME"}
+    invoke("export", db, "notes", "~/out.jsonl")
+    assert db.with_name("out.jsonl").exists()
 
 
 def test_an_empty_db_argument_does_not_swallow_the_write():

@@ -122,6 +122,14 @@ def test_bad_arguments_are_named(db, bound):
     assert "in use" in failure("serve", db, "--port", bound.getsockname()[1])
 
 
+def test_a_pem_file_in_utf_16_is_named_as_such(db, bound, tmp_path):
+    certificate, key = self_signed(tmp_path)
+    certificate.write_text(certificate.read_text(), "utf-16")
+    assert "is UTF-16" in failure("sync", db, url_of(bound), "--ca-file", certificate)
+    tls = ("--tls-cert", certificate, "--tls-key", key)
+    assert "is UTF-16" in failure("serve", db, "--port", 0, *tls)
+
+
 def test_listening_beyond_loopback_takes_a_token_or_insecure(db, monkeypatch):
     def no_bind(*arguments, **options):
         raise OSError("got as far as binding")
