@@ -13,7 +13,7 @@ def check_callback(function: object, what: str, hint: str = "") -> None:
 
 
 def check_count(number: object, what: str, least: int = 1) -> None:
-    if type(number) is not int or number < least:
+    if isinstance(number, bool) or not isinstance(number, int) or number < least:
         raise ValidationError(f"{what} must be an integer of at least {least}, not {number!r:.40}")
 
 

@@ -1,7 +1,7 @@
 """Identifiers: event ids, clocks, entity keys and names."""
 
 from collections.abc import Iterable
-from typing import Final, Self, TypeAlias
+from typing import Any, Final, Self, TypeAlias
 
 from .errors import LimitError, ProtocolError, ValidationError
 from .limits import MAX_NAME_BYTES
@@ -59,22 +59,24 @@ def describe(key: Key) -> str:
     return repr(f"{key[0]}/{key[1]}")
 
 
-def check_name(name: object, what: str) -> None:
-    """Refuse anything but a string that fits `MAX_NAME_BYTES`. `what` names it in the error."""
+def check_name(name: object, what: str) -> str:
+    """`name` as a plain `str`, if it is a string that fits. `what` names it in the error."""
     if type(name) is str and name.isascii() and len(name) <= _ALWAYS_FITS:
-        return
+        return name
     if not isinstance(name, str):
         raise ValidationError(f"{what} must be a string, not {type(name).__name__}")
+    name = str.__str__(name)
     try:
         size = len(name.encode())
     except UnicodeEncodeError:
         raise ValidationError(f"{what} {name[:40]!r} holds a lone surrogate") from None
     if size > MAX_NAME_BYTES:
         raise LimitError(f"{what} {name[:40]!r}... has {size} bytes; the limit is {MAX_NAME_BYTES}")
+    return name
 
 
-def check_key(collection: str, entity: str) -> None:
-    """Refuse a collection or an entity id that is not a name, or is empty."""
+def check_key(collection: Any, entity: Any) -> Key:
+    """Both as plain strings. Refuses a collection or an id that is not a name, or is empty."""
     if (
         type(collection) is type(entity) is str
         and 0 < len(collection) <= _ALWAYS_FITS
@@ -82,11 +84,11 @@ def check_key(collection: str, entity: str) -> None:
         and collection.isascii()
         and entity.isascii()
     ):
-        return  # What `check_name` would accept at once, without the two calls.
-    check_name(collection, "a collection")
-    check_name(entity, "an entity id")
-    if not collection or not entity:
+        return collection, entity  # What `check_name` would accept at once, without the two calls.
+    key = check_name(collection, "a collection"), check_name(entity, "an entity id")
+    if not all(key):
         raise ValidationError("a collection and an entity id must not be empty")
+    return key
 
 
 def spell_ulid(number: int) -> str:

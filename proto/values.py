@@ -6,25 +6,51 @@
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from enum import Enum
-from typing import Any, Final, TypeAlias
+from typing import Any, Final, Protocol, TypeAlias
 
 from .errors import LimitError, ValidationError
-from .ids import check_key
+from .ids import Key, check_key, check_name, describe
 from .limits import MAX_DEPTH
 
 MIN_INT: Final = -(2**63)
 MAX_INT: Final = 2**63 - 1
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, init=False)
 class Ref:
     """A value that points at an entity."""
 
     collection: str
     id: str
 
-    def __post_init__(self) -> None:
-        check_key(self.collection, self.id)
+    def __init__(self, collection: str | type, id: "Id") -> None:
+        collection, id = key_of(collection, id)
+        object.__setattr__(self, "collection", collection)
+        object.__setattr__(self, "id", id)
+
+
+class Referable(Protocol):
+    """An `Entity`, an `Edit` or a stored instance of a model."""
+
+    @property
+    def ref(self) -> Ref: ...
+
+
+Id: TypeAlias = str | Ref | Referable
+"""An entity's id, or something that has it."""
+
+
+def key_of(collection: Any, id: object) -> Key:
+    """The key that an application names, with a model for a collection or an entity for an id."""
+    if type(collection) is type(id) is str:
+        return check_key(collection, id)
+    if isinstance(collection, type) and hasattr(collection, "_collection"):
+        collection = collection._collection()
+    if isinstance(ref := getattr(id, "ref", id), Ref):
+        if ref.collection != check_name(collection, "a collection"):
+            raise ValidationError(f"{describe((ref.collection, ref.id))} is not in {collection!r}")
+        id = ref.id
+    return check_key(collection, id)
 
 
 Value: TypeAlias = Any
@@ -32,6 +58,15 @@ Value: TypeAlias = Any
 string-keyed dicts of those. It is `Any` because a union would make every reader narrow it."""
 
 _ALWAYS_VALUES: Final = frozenset([type(None), bool, float, bytes, Ref])
+
+
+def plain(value: Any) -> Any:
+    """A string or an integer of any subclass, enums too, as its built-in type; else `value`."""
+    if isinstance(value, str):
+        return str.__str__(value)  # `str(value)` would ask the subclass, which may say anything.
+    if isinstance(value, int) and not isinstance(value, bool):
+        return int.__int__(value)
+    return value
 
 
 def normalise(value: object, depth: int = 0) -> Value:
@@ -48,15 +83,17 @@ def normalise(value: object, depth: int = 0) -> Value:
                 value.encode()
             except UnicodeEncodeError as error:
                 raise ValidationError(f"lone surrogate at index {error.start}") from None
-        return str.__str__(value)
+        return plain(value)
     if isinstance(value, int):
         if not MIN_INT <= value <= MAX_INT:
             raise ValidationError("the integer does not fit 64 signed bits")
-        return int(value)
+        return plain(value)
     if isinstance(value, float):
-        return float(value)
+        return float.__float__(value)
     if isinstance(value, bytes):
-        return bytes(value)
+        return bytes.__bytes__(value)
+    if isinstance(value, Ref):
+        return Ref(value.collection, value.id)
     if isinstance(value, datetime):
         return _in_utc(value)
     if not isinstance(value, list | dict):
