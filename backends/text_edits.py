@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any, Final, TypeAlias
 
 from ..proto.errors import ValidationError
-from ..proto.values import normalise
+from ..proto.values import normalise, plain
+from .graphemes import boundaries, boundary_before
 
 Edit: TypeAlias = tuple[int, int, str]
 """A position, a count of characters to delete there, and the text to insert."""
@@ -19,16 +20,18 @@ _EFFORT: Final = 64
 
 
 def check_edit(edit: Any, length: int) -> Edit:
-    """The edit with a plain `str` in it. Refuses one that does not fit `length` characters."""
+    """The edit with plain values in it. Refuses one that does not fit `length` characters."""
     if type(edit) is not tuple or len(edit) != 3:
         raise ValidationError("a text edit is a position, a delete count and an insertion")
     position, count, insertion = edit
+    if not (type(position) is type(count) is int and type(insertion) is str):
+        position, count, insertion = map(plain, edit)
     if type(position) is not int or type(count) is not int:
         kinds = f"{type(position).__name__} and {type(count).__name__}"
         raise ValidationError(f"a position and a delete count must be integers, not {kinds}")
     if not isinstance(insertion, str):
         raise ValidationError(f"text must be a string, not {type(insertion).__name__}")
-    if type(insertion) is not str or not insertion.isascii():
+    if not insertion.isascii():
         insertion = normalise(insertion)
     if not 0 <= position <= length:
         raise ValidationError(f"position {position} is outside a text of {length} characters")
@@ -45,6 +48,9 @@ def splices(old: str, new: str) -> list[Edit]:
     What both strings share is left alone, so that concurrent edits to it keep their place. Each
     differing stretch is cut in two at an anchor, a piece of text found on both sides, until none
     has one or the effort is spent. The time is linear, and the edits are not always the fewest.
+
+    Every cut is between grapheme clusters in both strings. Otherwise the halves of two concurrent
+    changes to one cluster, such as a flag, would merge into a character that nobody wrote.
     """
     if not isinstance(new, str):
         raise ValidationError(f"text must be a string, not {type(new).__name__}")
@@ -67,10 +73,20 @@ def splices(old: str, new: str) -> list[Edit]:
 
 
 def _shared_ends(old: str, new: str) -> tuple[int, int]:
-    most = min(len(old), len(new))
-    head = _agreement(most, lambda a, b: old[a:b] == new[a:b])
+    """The lengths of the whole clusters that both strings start with, and end with."""
     m, n = len(old), len(new)
-    return head, _agreement(most - head, lambda a, b: old[m - b : m - a] == new[n - b : n - a])
+    head = _agreement(min(m, n), lambda a, b: old[a:b] == new[a:b])
+    head = min(boundary_before(old, head), boundary_before(new, head))
+    tail = _agreement(min(m, n) - head, lambda a, b: old[m - b : m - a] == new[n - b : n - a])
+    # What precedes the tail decides how it starts to divide, so the two may agree only later.
+    in_old, in_new = boundaries(old, m - tail), boundaries(new, n - tail)
+    old_tail, new_tail = m - next(in_old), n - next(in_new)
+    while old_tail != new_tail or old_tail > tail:
+        if old_tail >= new_tail:
+            old_tail = m - next(in_old)
+        else:
+            new_tail = n - next(in_new)
+    return head, old_tail
 
 
 def _agreement(high: int, agree: Callable[[int, int], bool]) -> int:
@@ -86,7 +102,7 @@ def _agreement(high: int, agree: Callable[[int, int], bool]) -> int:
 
 
 def _anchor(old: str, new: str, effort: int) -> tuple[tuple[int, int] | None, int]:
-    """Where one piece of text starts in each string, if any is found, and the effort spent."""
+    """Where one run of whole clusters starts in each string, if any does, and the effort spent."""
     spent = 0
     shorter = min(len(old), len(new))
     size = min(_LONGEST_ANCHOR, shorter)
@@ -95,11 +111,13 @@ def _anchor(old: str, new: str, effort: int) -> tuple[tuple[int, int] | None, in
             if spent >= effort:
                 return None, spent
             spent += len(new)
-            at = (len(old) - size) * eighth // 8
-            piece = old[at : at + size]
+            start = (len(old) - size) * eighth // 8
+            at = boundary_before(old, start)
+            piece = old[at : next(b for b in boundaries(old, start + size) if b >= start + size)]
             expected = (len(new) - size) * eighth // 8
-            places = (new.find(piece, expected), new.rfind(piece, 0, expected + size))
-            if found := [(abs(place - expected), place) for place in places if place >= 0]:
-                return (at, min(found)[1]), spent
+            places = (new.find(piece, expected), new.rfind(piece, 0, expected + len(piece)))
+            for _, place in sorted([(abs(p - expected), p) for p in places if p >= 0]):
+                if all(boundary_before(new, end) == end for end in (place, place + len(piece))):
+                    return (at, place), spent
         size = max(size // 2, _SHORTEST_ANCHOR) if size > _SHORTEST_ANCHOR else 0
     return None, spent
