@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from ..proto.ids import Clock
+from ..proto.ids import EMPTY_CLOCK, Clock
 from ..proto.values import Ref, Value, copy_value
 from .states import States
 from .storage.storage import Reader, Record
@@ -35,7 +35,7 @@ class Entity(Mapping[str, Value]):
     @property
     def head(self) -> Clock:
         """The newest events that these values include."""
-        return self._head
+        return self._head or EMPTY_CLOCK  # `revert` knows an uncommitted head by this object.
 
     @property
     def revision(self) -> int:

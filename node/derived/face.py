@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, Any
 
-from ...proto.ids import check_key
+from ...proto.values import Id, key_of
 from ..core import Core
-from ..models.model import Collection, name_of
+from ..models.model import Collection
 
 if TYPE_CHECKING:
     from .draft import Draft
@@ -16,14 +16,12 @@ class Deriving:
     _core: Core
     _made_deriver: "Deriver | None" = None
 
-    def revision(self, collection: Collection, id: str) -> int:
+    def revision(self, collection: Collection, id: Id) -> int:
         """A number, local to this database, that rises with each visible change of the entity.
 
         It is 0 for one that has never been here, and carries on through deletion and eviction.
         """
-        collection = name_of(collection)
-        check_key(collection, id)
-        return self._core.replica.storage.record((collection, id)).revision
+        return self._core.replica.storage.record(key_of(collection, id)).revision
 
     def draft(self) -> "Draft":
         """A place for unsaved changes, which only reads through it can see."""

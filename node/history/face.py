@@ -2,11 +2,13 @@
 
 from typing import TYPE_CHECKING
 
+from ...proto.errors import ValidationError
 from ...proto.event import Event
-from ...proto.ids import EventId, check_key
+from ...proto.ids import EMPTY_CLOCK, Clock, EventId
+from ...proto.values import Id, key_of
 from ..core import Core
 from ..entity import Entity
-from ..models.model import Collection, name_of
+from ..models.model import Collection
 from ..storage.storage import Record
 from ..transaction import Transaction
 
@@ -20,25 +22,25 @@ if TYPE_CHECKING:
 class Remembering:
     _core: Core
 
-    def history(self, collection: Collection, id: str) -> list[Event]:
+    def history(self, collection: Collection, id: Id) -> list[Event]:
         """The entity's events, oldest first, in the same order on every replica.
 
         A deleted entity keeps its history. One that never existed has none.
         """
         return self._past(collection, id).events()
 
-    def get_at(self, collection: Collection, id: str, version: "Version") -> Entity | None:
+    def get_at(self, collection: Collection, id: Id, version: "Version") -> Entity | None:
         """The entity as of `version`, or `None` if it did not exist then. Its revision is 0.
 
-        A version is a clock, an event, an event's id (bytes or abbreviated hex), or an `Entity`.
+        A version is a clock, an event, an event's id (bytes or abbreviated hex), or an entity.
         """
         past = self._past(collection, id)
-        head, state = past.state_at(past.resolve(version))
+        head, state = past.at(version)
         record = Record(past.record.key, past.record.root, head)
         return Entity(record, state.fields) if state.life % 2 else None
 
     def conflicts(
-        self, collection: Collection, id: str, field: str | None = None
+        self, collection: Collection, id: Id, field: str | None = None
     ) -> "list[Conflict]":
         """The writes, to `field` or to any, that lost to a concurrent write or deletion.
 
@@ -49,7 +51,7 @@ class Remembering:
         return find_conflicts(self._past(collection, id), field)
 
     def revert(
-        self, collection: Collection, id: str, version: "Version", *, tx: Transaction | None = None
+        self, collection: Collection, id: Id, version: "Version", *, tx: Transaction | None = None
     ) -> None:
         """Make the entity read as it did at `version`, with one new event. History is kept.
 
@@ -59,10 +61,13 @@ class Remembering:
         from .revert import revert
 
         past = self._past(collection, id)
-        _, target = past.state_at(past.resolve(version))
+        head, target = past.at(version)
+        # Only a caller's own `Clock()` means "before the first event". Other empty ones are slips.
+        if not head and (version is EMPTY_CLOCK or not isinstance(version, Clock)):
+            raise ValidationError("the version is empty: it comes from no committed event")
         run_in(self._core, tx, lambda tx: revert(tx, past.record.key, target))
 
-    def history_graph(self, collection: Collection, id: str) -> "networkx.DiGraph[EventId]":
+    def history_graph(self, collection: Collection, id: Id) -> "networkx.DiGraph[EventId]":
         """The events by id, each with an `event` attribute, and edges from parent to child."""
         import networkx
 
@@ -72,10 +77,8 @@ class Remembering:
         graph.add_edges_from((p, e.id) for e in events for p in e.parents if p in graph)
         return graph
 
-    def _past(self, collection: Collection, id: str) -> "Past":
+    def _past(self, collection: Collection, id: Id) -> "Past":
         from .past import Past
 
-        collection = name_of(collection)
-        check_key(collection, id)
         self._core.check_open()
-        return Past(self._core.replica, (collection, id))
+        return Past(self._core.replica, key_of(collection, id))

@@ -4,19 +4,21 @@ An answer is exact or it is not given: where it needs an event that the node lac
 may, the error is `MissingEventError`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from typing import Final, TypeAlias
 
 from ...proto.errors import MissingEventError, NotFoundError, ValidationError
 from ...proto.event import Event
 from ...proto.ids import ID_BYTES, Clock, EventId, Key, describe, short
+from ...proto.values import Ref
 from ..entity import Entity
+from ..models.model import Model
 from ..replica import Replica
 from ..source import stored_events
 from ..state import EMPTY_STATE, EntityState, advance, one_by_one
 
-Version: TypeAlias = Entity | Event | bytes | str | Iterable[Event | bytes | str]
+Version: TypeAlias = Entity | Model | Event | bytes | str | Iterable[Event | bytes | str]
 """An entity as it was read, an event, its id as bytes or abbreviated hex, or a clock of those."""
 
 _SHORTEST_PREFIX: Final = 4
@@ -59,14 +61,17 @@ class Past:
         state = advance(EMPTY_STATE, one_by_one(events), self._registry)
         return Clock(set(tips).difference(inner)), state
 
-    def resolve(self, version: Version) -> Clock:
-        if isinstance(version, Entity):
-            if (version.collection, version.id) != self.record.key:
-                raise ValidationError(f"that is no version of {describe(self.record.key)}")
-            version = version.head
-        if isinstance(version, Event | bytes | str) or not isinstance(version, Iterable):
-            version = [version]
-        return Clock(map(self._resolve_tip, version))
+    def at(self, version: Version) -> tuple[Clock, EntityState]:
+        """`state_at` for a version that an application has named."""
+        if not isinstance(version, Entity | Model):
+            is_one = isinstance(version, Event | bytes | str | Mapping)
+            tips = version if isinstance(version, Iterable) and not is_one else [version]
+            return self.state_at(Clock(map(self._resolve_tip, tips)))
+        if version.ref == Ref(*self.record.key):
+            head, state = self.at(version.head)
+            if state.life % 2:
+                return head, state
+        raise ValidationError(f"that is no committed version of {describe(self.record.key)}")
 
     def _resolve_tip(self, tip: object) -> EventId:
         known = (self._events, self.record.head, (self.record.root,))

@@ -35,9 +35,7 @@ class Guarding:
         """
         collection = name_of(collection)
         link = _link(collection, field)
-        if to is not None:
-            to = name_of(to)
-            check_name(to, "a collection")
+        to = None if to is None else name_of(to)
         if on_delete not in ("refuse", "allow"):
             raise ValidationError(f'on_delete must be "refuse" or "allow", not {on_delete!r}')
         self._rulebook(collection).add_reference(link, to, protects=on_delete == "refuse")
@@ -60,14 +58,12 @@ class Guarding:
         """The collection as an ordered tree. Each entity's parent and position are in `field`."""
         from .tree import Tree
 
-        check_name(field, "a field name")
-        collection = name_of(collection)
+        collection, field = name_of(collection), check_name(field, "a field name")
         return Tree(self._core, self._rulebook(collection).outline(collection, field))
 
     def _rulebook(self, collection: str) -> "Rulebook":
         from .rulebook import Rulebook
 
-        check_name(collection, "a collection")
         core = self._core
         with core._lock:
             core.check_open()
@@ -79,5 +75,4 @@ class Guarding:
 def _link(collection: str, field: str) -> "LinkField":
     from .links import LinkField
 
-    check_name(field, "a field name")
-    return LinkField(collection, field)
+    return LinkField(collection, check_name(field, "a field name"))

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from typing import TypeVar
 
 from ...proto.errors import NotFoundError, ValidationError
-from ...proto.ids import check_key, describe
-from ...proto.values import MAX_INT, Value, copy_value
+from ...proto.ids import describe
+from ...proto.values import MAX_INT, Id, Value, copy_value, key_of, plain
 from ..core import Core
 from ..entity import Entity, entity_of
+from ..models.model import Model
 from ..storage.storage import Reader
 from ..transaction import Transaction
 from .joining import check_joinable, run_in
@@ -24,7 +25,7 @@ T = TypeVar("T")
 
 
 class Tree:
-    """Made by `Node.tree`. Entities are named by id, and a parent of `None` is the top level.
+    """Made by `Node.tree`. An entity or its id names an item; the parent `None` is the top level.
 
     With `tx`, a method is part of that transaction and sees its changes. Without, a change is a
     transaction of its own, and a read sees one committed moment.
@@ -44,36 +45,38 @@ class Tree:
         """The top level, in order."""
         return self.children(None, tx=tx)
 
-    def children(self, id: str | None, *, tx: Transaction | None = None) -> list[Entity]:
+    def children(self, id: Id | None, *, tx: Transaction | None = None) -> list[Entity]:
         """The entities directly under `id`, in order."""
+        [id] = self._ids(id)
         with self._reading(tx, id) as reader:
             return self._entities(reader, tx, [child for _, child in self._shape.children(id)])
 
-    def parent(self, id: str, *, tx: Transaction | None = None) -> Entity | None:
+    def parent(self, id: Id, *, tx: Transaction | None = None) -> Entity | None:
         """The entity that `id` is shown under, or `None` for a root."""
-        check_key(self._outline.collection, id)
+        id = self._id(id)
         with self._reading(tx, id) as reader:
             parent = self._shape.parent(id)
             return None if parent is None else self._entities(reader, tx, [parent])[0]
 
-    def ancestors(self, id: str, *, tx: Transaction | None = None) -> list[Entity]:
+    def ancestors(self, id: Id, *, tx: Transaction | None = None) -> list[Entity]:
         """The parent first and the root last."""
-        check_key(self._outline.collection, id)
+        id = self._id(id)
         with self._reading(tx, id) as reader:
             return self._entities(reader, tx, list(self._shape.ancestors(id)))
 
     def walk(
-        self, id: str | None = None, *, tx: Transaction | None = None
+        self, id: Id | None = None, *, tx: Transaction | None = None
     ) -> list[tuple[int, Entity]]:
         """`id` and all below it, or the whole tree, in document order, with depths from 0."""
+        [id] = self._ids(id)
         with self._reading(tx, id) as reader:
             depths = {found: depth for depth, found in self._shape.walk(id)}
             return [(depths[e.id], e) for e in self._entities(reader, tx, list(depths))]
 
     def append(
         self,
-        parent: str | None,
-        fields: Mapping[str, Value] | None = None,
+        parent: Id | None,
+        fields: Mapping[str, Value] | Model | None = None,
         *,
         id: str | None = None,
         tx: Transaction | None = None,
@@ -83,12 +86,12 @@ class Tree:
 
     def insert(
         self,
-        parent: str | None,
-        fields: Mapping[str, Value] | None = None,
+        parent: Id | None,
+        fields: Mapping[str, Value] | Model | None = None,
         *,
         index: int | None = None,
-        before: str | None = None,
-        after: str | None = None,
+        before: Id | None = None,
+        after: Id | None = None,
         id: str | None = None,
         tx: Transaction | None = None,
     ) -> str:
@@ -99,7 +102,10 @@ class Tree:
         collection, field = self._outline.collection, self._outline.field
         if isinstance(fields, Mapping) and field in fields:
             raise ValidationError(f"the tree keeps the field {field!r} itself; leave it out")
-        new = self._core.writer.next_entity_id() if id is None else id
+        if isinstance(fields, Model) and fields._collection() != collection:
+            raise ValidationError(f"a {type(fields).__name__} does not belong in {collection!r}")
+        new = self._core.writer.next_entity_id() if id is None else self._id(id)
+        parent, before, after = self._ids(parent, before, after)
 
         def work(tx: Transaction) -> str:
             self._read(tx, lambda: [new, parent, before, after])
@@ -107,7 +113,10 @@ class Tree:
             # A new entity of an old name does not adopt what the old one left behind.
             places = self._pinned(new)
             places |= self._make_room(tx, new, 0, parent, index, before, after)
-            tx.create(collection, fields, new)
+            if isinstance(fields, Model):
+                tx.create(fields, id=new)
+            else:
+                tx.create(collection, fields, new)
             self._write(tx, places)
             return new
 
@@ -115,16 +124,17 @@ class Tree:
 
     def move(
         self,
-        id: str,
-        parent: str | None,
+        id: Id,
+        parent: Id | None,
         *,
         index: int | None = None,
-        before: str | None = None,
-        after: str | None = None,
+        before: Id | None = None,
+        after: Id | None = None,
         tx: Transaction | None = None,
     ) -> None:
         """Put `id`, with all below it, under `parent`. `index` counts the other children."""
-        check_key(self._outline.collection, id)
+        id = self._id(id)
+        parent, before, after = self._ids(parent, before, after)
         shape = self._shape
 
         def work(tx: Transaction) -> None:
@@ -143,10 +153,9 @@ class Tree:
 
         self._change(tx, work)
 
-    def delete(self, id: str, *, tx: Transaction | None = None) -> list[str]:
+    def delete(self, id: Id, *, tx: Transaction | None = None) -> list[str]:
         """Delete `id` and all below it. Returns their ids, in document order."""
-        collection = self._outline.collection
-        check_key(collection, id)
+        collection, id = key_of(self._outline.collection, id)
 
         def subtree() -> list[str]:
             return [found for _, found in self._shape.walk(id)]
@@ -163,6 +172,12 @@ class Tree:
             return doomed
 
         return self._change(tx, work)
+
+    def _id(self, item: Id) -> str:
+        return key_of(self._outline.collection, item)[1]
+
+    def _ids(self, *items: Id | None) -> list[str | None]:
+        return [None if item is None else self._id(item) for item in items]
 
     @contextmanager
     def _reading(self, tx: Transaction | None, id: str | None) -> Iterator[Reader]:
@@ -202,10 +217,8 @@ class Tree:
                 return
 
     def _require(self, id: str | None) -> None:
-        if id is not None:
-            check_key(self._outline.collection, id)
-            if id not in self._shape.places:
-                raise NotFoundError(f"{self._name(id)} does not exist")
+        if id is not None and id not in self._shape.places:
+            raise NotFoundError(f"{self._name(id)} does not exist")
 
     def _pinned(self, id: str) -> dict[str, Place]:
         """Places at the top for the repaired roots that a change to `id` would pull away."""
@@ -241,7 +254,7 @@ class Tree:
             at -= own < at
         elif index is None:
             at = count
-        elif type(index) is int:
+        elif type(plain(index)) is int:
             at = slice(index).indices(count)[1]
         else:
             raise ValidationError(f"an index must be an integer, not {type(index).__name__}")

@@ -14,7 +14,8 @@ from uuid import UUID
 
 from ...backends.counter import Counter
 from ...backends.text import Text
-from ...proto.values import Ref, Value, normalise, same_value
+from ...proto.values import Ref, Value, normalise, plain, same_value
+from ..entity import Entity
 from .model import Model, RefTo, collection_of
 
 Convert = Callable[[Any], Any]
@@ -32,7 +33,11 @@ def _misfit(name: str, value: object) -> ValueError:
     return ValueError(f"expected {name}, not {type(value).__name__} {value!r:.60}")
 
 
-def _checked(name: str, fits: Callable[[Any], bool], convert: Convert = normalise) -> Convert:
+def _scalar(value: object) -> Value:
+    return normalise(plain(value))
+
+
+def _checked(name: str, fits: Callable[[Any], bool], convert: Convert) -> Convert:
     def checked(value: Any) -> Any:
         if not fits(value):
             raise _misfit(name, value)
@@ -41,7 +46,7 @@ def _checked(name: str, fits: Callable[[Any], bool], convert: Convert = normalis
     return checked
 
 
-def _plain(name: str, fits: Callable[[Any], bool], convert: Convert = normalise) -> Conversion:
+def _plain(name: str, fits: Callable[[Any], bool], convert: Convert = _scalar) -> Conversion:
     checked = _checked(name, fits, convert)
     return Conversion(name, checked, checked)
 
@@ -67,21 +72,21 @@ def _is_date(value: object) -> bool:
 
 
 _SCALARS: Final[dict[object, Conversion]] = {
-    Any: _plain("any value", lambda _: True),
+    Any: _plain("any value", lambda _: True, normalise),
     NoneType: _plain("None", lambda value: value is None),
     bool: _plain("bool", lambda value: isinstance(value, bool)),
     int: _plain("int", _is_int),
     float: _plain(
         "float",
         lambda value: isinstance(value, float) or _is_int(value),
-        lambda value: float(normalise(value)),
+        lambda value: float(_scalar(value)),
     ),
     str: _plain("str", lambda value: isinstance(value, str)),
     bytes: _plain("bytes", lambda value: isinstance(value, bytes)),
     datetime: _plain("datetime", lambda value: isinstance(value, datetime)),
     date: _spelt("date", _is_date, date.fromisoformat),
     UUID: _spelt("UUID", lambda value: isinstance(value, UUID), UUID),
-    Ref: _plain("Ref", lambda value: type(value) is Ref)._replace(targets=frozenset([None])),
+    Ref: _plain("Ref", lambda value: isinstance(value, Ref))._replace(targets=frozenset([None])),
 }
 
 
@@ -141,8 +146,8 @@ def split_marker(hint: Any) -> tuple[Any, type[Text | Counter] | None]:
     marks = [each for each in arguments[1:] if _is_marker(each)] if origin is Annotated else []
     if not marks:
         return hint, None
-    for marker, plain in ((Text, str), (Counter, int)):
-        if marks == [marker] and arguments[0] in (plain, plain | None):
+    for marker, kind in ((Text, str), (Counter, int)):
+        if marks == [marker] and arguments[0] in (kind, kind | None):
             return arguments[0], marker
     raise ValueError("write Annotated[str, Text] for a text, or Annotated[int, Counter]")
 
@@ -176,7 +181,7 @@ def _literal(choices: Sequence[Any]) -> Conversion:
     def look_up(side: int) -> Convert:
         def convert(value: Any) -> Any:
             for pair in pairs:
-                if same_value(pair[side], value):
+                if same_value(pair[side], value) or same_value(pair[side], plain(value)):
                     return pair[1 - side]
             raise _misfit(name, value)
 
@@ -202,7 +207,7 @@ def _enum(kind: type[Enum]) -> Conversion:
 
 def _reference(collection: str) -> Conversion:
     def fits(value: object) -> bool:
-        return type(value) is Ref and value.collection == collection
+        return isinstance(value, Ref) and value.collection == collection
 
     conversion = _plain(f"the .ref of an entity in {collection!r}", fits)
     return conversion._replace(targets=frozenset([collection]))
@@ -244,7 +249,7 @@ def plain_parameter(value: Any) -> Value:
         return value.value
     if isinstance(value, UUID) or _is_date(value):
         return str(value)
-    if isinstance(value, Model):
+    if isinstance(value, Model | Entity):
         return value.ref
     if isinstance(value, list | tuple | Set):
         return [plain_parameter(item) for item in value]

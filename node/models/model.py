@@ -19,9 +19,9 @@ from typing import (
     dataclass_transform,
 )
 
-from ...proto.errors import ValidationError
-from ...proto.ids import Clock
-from ...proto.values import Ref, same_value
+from ...proto.errors import QueryError, ValidationError
+from ...proto.ids import Clock, check_name
+from ...proto.values import Id, Ref, same_value
 from ..edit import TextEdit
 from ..entity import Entity
 
@@ -38,7 +38,7 @@ class RefTo(Ref, Generic[M_co]):
 
     __slots__ = ()
 
-    def __new__(cls, model: type[M_co], id: str) -> "RefTo[M_co]":
+    def __new__(cls, model: type[M_co], id: Id) -> "RefTo[M_co]":
         return cast("RefTo[M_co]", Ref(collection_of(model), id))
 
 
@@ -81,7 +81,7 @@ class Model:
 
     @property
     def head(self) -> Clock:
-        """The newest events that these values include. In a transaction: those that it read."""
+        """The newest events that these values include. Until a commit: those that it read."""
         return self._stored().head
 
     @property
@@ -103,6 +103,11 @@ class Model:
                 "use the instance that tx.create returns"
             )
         return self._source
+
+    @classmethod
+    def _collection(cls) -> str:
+        """For `key_of`, which cannot import this class."""
+        return collection_of(cls)
 
     @classmethod
     def _over(cls, source: "Entity | Editor") -> Self:
@@ -147,7 +152,8 @@ Collection: TypeAlias = str | type[Model]
 
 
 def name_of(collection: Collection) -> str:
-    return collection if isinstance(collection, str) else collection_of(collection)
+    name = collection if isinstance(collection, str) else collection_of(collection)
+    return check_name(name, "a collection")
 
 
 def collection_of(model: object) -> str:
@@ -162,6 +168,15 @@ def collection_of(model: object) -> str:
             f'declare it as `class {model.__name__}(Model, collection="...")`'
         )
     return model._schema.collection
+
+
+def untyped(after: Model | Entity | str | None) -> Entity | str | None:
+    """The entity under an instance that a query is to continue after."""
+    if not isinstance(after, Model):
+        return after
+    if not isinstance(after._source, Entity):
+        raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
+    return after._source
 
 
 def prepared(model: type[Model]) -> str:

@@ -9,7 +9,7 @@ from ..query.live import Live
 from ..query.pages import Page, entity_in
 from ..query.reads import selector_of
 from .conversions import plain_parameter
-from .model import M, Model, prepared
+from .model import M, prepared
 
 
 class Fetcher(Protocol):
@@ -30,20 +30,12 @@ def fetch(
     model: type[M],
     query: str | None,
     params: tuple[object, ...],
-    after: Model | Entity | str | None,
+    after: Entity | str | None,
 ) -> Page[M]:
-    page = fetcher.fetch(prepared(model), query, *plain_parameters(params), after=untyped(after))
+    page = fetcher.fetch(prepared(model), query, *plain_parameters(params), after=after)
     return Page(map(model._over, page), page._end)
 
 
 def live(core: Core, model: type[M], query: str | None, params: tuple[object, ...]) -> Live[M]:
     selector = selector_of(prepared(model), query, plain_parameters(params))
     return Live(core, selector, lambda record: model._over(entity_in(record)))
-
-
-def untyped(after: Model | Entity | str | None) -> Entity | str | None:
-    if not isinstance(after, Model):
-        return after
-    if not isinstance(after._source, Entity):
-        raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
-    return after._source

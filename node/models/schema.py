@@ -130,7 +130,7 @@ class Schema:
         if collection is None:
             collection = next(filter(None, [base.collection for base in self._bases]), None)
         else:
-            check_key(collection, "id")
+            collection, _ = check_key(collection, "id")
         self.collection: str | None = collection
         self.fields: Mapping[str, Field] = {}
         self.references: list[Field] = []

@@ -1,7 +1,6 @@
 """Indexes as an application names them: by the paths that a query would use."""
 
 from ...proto.errors import QueryError
-from ...proto.ids import check_name
 from ...proto.paths import ID
 from ..storage.indexes import MAX_INDEX_PATHS
 from ..storage.storage import Index
@@ -9,7 +8,6 @@ from .parser import parse_path, spell_path
 
 
 def parse_index(collection: str, spelt: tuple[str, ...]) -> Index:
-    check_name(collection, "a collection")
     paths = tuple(map(parse_path, spelt))
     if paths[-1:] == (ID,):
         paths = paths[:-1]

@@ -3,10 +3,10 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, overload
 
-from ...proto.ids import check_key, check_name
+from ...proto.values import Id, key_of
 from ..core import Core
 from ..entity import Entity
-from ..models.model import M, Model, name_of, prepared
+from ..models.model import M, Model, name_of, prepared, untyped
 
 if TYPE_CHECKING:
     from .live import Live
@@ -20,18 +20,17 @@ class Reading:
     _core: Core
 
     @overload
-    def get(self, collection: str, id: str) -> Entity | None: ...
+    def get(self, collection: str, id: Id) -> Entity | None: ...
     @overload
-    def get(self, collection: type[M], id: str) -> M | None: ...
-    def get(self, collection: str | type[M], id: str) -> Entity | M | None:
+    def get(self, collection: type[M], id: Id) -> M | None: ...
+    def get(self, collection: str | type[M], id: Id) -> Entity | M | None:
         """The entity as it is now, or `None` if it does not exist."""
         if not isinstance(collection, str):
             entity = self.get(prepared(collection), id)
             return None if entity is None else collection._over(entity)
-        check_key(collection, id)
         self._core.check_open()
         replica = self._core.replica
-        record = replica.storage.record((collection, id))
+        record = replica.storage.record(key_of(collection, id))
         fields = record.fields
         if fields is None:
             record, state = replica.states.current(replica.storage, record.key)
@@ -44,7 +43,7 @@ class Reading:
         collection: str,
         query: str | None = None,
         *params: object,
-        after: Entity | str | None = None,
+        after: Entity | Model | str | None = None,
     ) -> "Page[Entity]": ...
     @overload
     def fetch(
@@ -66,6 +65,7 @@ class Reading:
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
         this one, or its `.cursor`, as `after`. A light node first asks the peers that it can reach.
         """
+        after = untyped(after)
         if not isinstance(collection, str):
             from ..models.reading import fetch
 
@@ -110,7 +110,7 @@ class Reading:
         collection: str,
         query: str | None = None,
         *params: object,
-        after: Entity | str | None = None,
+        after: Entity | Model | str | None = None,
     ) -> "Page[Entity]": ...
     @overload
     async def fetch_async(
@@ -187,7 +187,6 @@ class Reading:
         from .declarations import spell_index
 
         collection = name_of(collection)
-        check_name(collection, "a collection")
         declared = self._core.replica.storage.indexes()
         return [spell_index(index) for index in declared if index.collection == collection]
 

@@ -22,7 +22,7 @@ from ...proto.query import (
     check_path,
     check_query,
 )
-from ...proto.values import Value, normalise
+from ...proto.values import Value, normalise, plain
 
 MAX_QUERY_CHARACTERS: Final = 1_000_000
 _CACHED_CHARACTERS: Final = 2000
@@ -102,7 +102,7 @@ def parse(text: str | None, parameters: Sequence[object] = ()) -> Query:
     """The tree of `text` with `parameters` in the place of its question marks."""
     if text is not None and not isinstance(text, str):
         raise QueryError(f"a query must be a string, not {type(text).__name__}")
-    text = text or ""
+    text = plain(text) or ""
     if len(text) > MAX_QUERY_CHARACTERS:
         raise QueryError(f"the query is over {MAX_QUERY_CHARACTERS} characters; pass parameters")
     template, slots = (_cached_template if len(text) < _CACHED_CHARACTERS else _template)(text)
@@ -115,7 +115,7 @@ def parse(text: str | None, parameters: Sequence[object] = ()) -> Query:
     values = {}
     for number, (slot, given) in enumerate(zip(slots, parameters, strict=True), 1):
         try:
-            values[slot] = _list_of(given) if slot.is_list else normalise(given)
+            values[slot] = _list_of(given) if slot.is_list else _parameter(given)
         except ValidationError as error:
             raise QueryError(f"parameter {number}: {error}") from None
     limit: Any = template.limit
@@ -128,10 +128,15 @@ def parse(text: str | None, parameters: Sequence[object] = ()) -> Query:
     return query
 
 
+def _parameter(given: object) -> Value:
+    """An entity stands for the reference to it."""
+    return normalise(plain(getattr(given, "ref", given)))
+
+
 def _list_of(given: object) -> list[Value]:
     if not isinstance(given, list | tuple | range | Set):
         raise QueryError(f"IN ? takes a list, a tuple or a set, not {type(given).__name__}")
-    return [normalise(value) for value in given]
+    return [_parameter(value) for value in given]
 
 
 def _bind(condition: Condition, values: dict[_Parameter, Value]) -> Condition:

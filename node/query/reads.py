@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, overload
 
-from ...proto.ids import Key, check_key, check_name
+from ...proto.ids import Key, check_name
+from ...proto.values import Id, key_of
 from ..entity import Entity
-from ..models.model import M, Model, prepared
+from ..models.model import M, Model, prepared, untyped
 from ..storage.storage import Record
 from .pages import Page, entity_in, page_of, position_of
 from .parser import parse
@@ -14,8 +15,7 @@ from .selector import Row, Selector
 
 
 def selector_of(collection: str, query: str | None, params: tuple[object, ...]) -> Selector:
-    check_name(collection, "a collection")
-    return Selector(collection, parse(query, params))
+    return Selector(check_name(collection, "a collection"), parse(query, params))
 
 
 class Reads(ABC):
@@ -30,16 +30,15 @@ class Reads(ABC):
         """The matches past `position`, which is where `after` stands."""
 
     @overload
-    def get(self, collection: str, id: str) -> Entity | None: ...
+    def get(self, collection: str, id: Id) -> Entity | None: ...
     @overload
-    def get(self, collection: type[M], id: str) -> M | None: ...
-    def get(self, collection: str | type[M], id: str) -> Entity | M | None:
+    def get(self, collection: type[M], id: Id) -> M | None: ...
+    def get(self, collection: str | type[M], id: Id) -> Entity | M | None:
         """Like `Node.get`."""
         if not isinstance(collection, str):
             entity = self.get(prepared(collection), id)
             return None if entity is None else collection._over(entity)
-        check_key(collection, id)
-        record = self._record((collection, id))
+        record = self._record(key_of(collection, id))
         return entity_in(record) if record.exists else None
 
     @overload
@@ -48,7 +47,7 @@ class Reads(ABC):
         collection: str,
         query: str | None = None,
         *params: object,
-        after: Entity | str | None = None,
+        after: Entity | Model | str | None = None,
     ) -> Page[Entity]: ...
     @overload
     def fetch(
@@ -66,6 +65,7 @@ class Reads(ABC):
         after: Any = None,
     ) -> Page[Any]:
         """Like `Node.fetch`."""
+        after = untyped(after)
         if not isinstance(collection, str):
             from ..models.reading import fetch
 
