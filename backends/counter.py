@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Final, Self
 
-from ..proto.errors import ValidationError
+from ..proto.errors import LimitError, ValidationError
 from ..proto.event import Event
 from ..proto.packing import pack, unpack, unpack_trusted
 from ..proto.ready import ReadySet
 from ..proto.values import MAX_INT, MIN_INT, Value
+
+_MOST_CARRIES: Final = 10_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +32,7 @@ class CounterBackend:
 
     def __init__(self, sums: dict[str, int] | None = None) -> None:
         self.sums = sums or {}
-        self.values = {field: min(max(n, MIN_INT), MAX_INT) for field, n in self.sums.items()}
+        self.values = {field: clamped(n) for field, n in self.sums.items()}
 
     def begin(self) -> "CounterTransaction":
         return CounterTransaction(self)
@@ -58,6 +60,36 @@ class CounterBackend:
 
     def encode(self, field: str, edits: Sequence[Any], writer: bytes) -> Value:
         return _within_range(sum(edits))
+
+
+def clamped(total: int) -> int:
+    """What a counter with this exact sum reads."""
+    return min(max(total, MIN_INT), MAX_INT)
+
+
+def checked_change(stored: int, change: int, amount: int) -> int:
+    """A transaction's `change` to the exact sum `stored`, after one more increment by `amount`.
+
+    A sum that has overflowed may stay out of range, but must not move further out.
+    """
+    CounterBackend.check(amount)
+    change += amount
+    if amount * (stored + change) > 0:
+        _within_range(stored + change)
+    if abs(change) > _MOST_CARRIES * MAX_INT:
+        raise LimitError(
+            f"the counter's exact sum is {stored}, and one transaction can change it by "
+            f"{_MOST_CARRIES} * (2**63 - 1) at most; increment it in several"
+        )
+    return change
+
+
+def take_carry(changes: dict[str, int]) -> dict[str, int]:
+    """Operations for an earlier event, taken out of those `changes` that do not fit one."""
+    carry = {field: clamped(n - clamped(n)) for field, n in changes.items() if n != clamped(n)}
+    for field, amount in carry.items():
+        changes[field] -= amount
+    return carry
 
 
 def _within_range(amount: int) -> int:

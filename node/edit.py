@@ -4,17 +4,17 @@ from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any, Final
 
 from ..backends import PropertyBackend
-from ..backends.counter import Counter, CounterBackend
+from ..backends.counter import Counter, CounterBackend, checked_change, clamped
 from ..backends.text import Text, TextBackend, splices
 from ..proto.errors import ClosedError, LimitError, NotFoundError, ValidationError
-from ..proto.event import Operations
 from ..proto.ids import check_name, describe
-from ..proto.values import Ref, Value, copy_value, normalise, same_value
+from ..proto.values import Ref, Value, copy_value, normalise, plain, same_value
 from .state import BUILT_IN, EMPTY_STATE, LWW, UNSET, EntityState, Registry
 from .storage.storage import Record
 
 _TEXT: Final = TextBackend.name
 _COUNTER: Final = CounterBackend.name
+_MARKERS: Final = (Text, Counter)
 
 
 class Edit(MutableMapping[str, Value]):
@@ -72,27 +72,28 @@ class Edit(MutableMapping[str, Value]):
         return f"Edit({self.collection!r}, {self.id!r}, {dict(self)!r})"
 
     def __setitem__(self, field: str, value: Value) -> None:
-        self._check_writable(field)
+        field = self._writable(field)
         try:
-            kind = type(value)
-            if kind is Text:
-                self._set_text(field, value.value)
-            elif kind is Counter:
-                self._set_counter(field, value.value)
-            elif kind is str and self._owner(field) == _TEXT:
+            # Without claims or edits, every field is a register. This spares two calls.
+            owner = self._owner(field) if self._base.claims or self._edits else LWW
+            if owner == _TEXT and isinstance(value, str):
                 self._set_text(field, value)
-            elif kind is int and self._owner(field) == _COUNTER:
+            elif owner == _COUNTER and type(plain(value)) is int:
                 self._set_counter(field, value)
+            elif not isinstance(value, _MARKERS):
+                self._fields[field] = stored = normalise(value)
+                self._edits[field] = (LWW, [stored])
+            elif isinstance(value, Text):
+                self._set_text(field, value.value)
             else:
-                self._fields[field] = plain = normalise(value)
-                self._edits[field] = (LWW, [plain])
+                self._set_counter(field, value.value)
         except ValueError as error:
             raise self._about(field, error) from None
         if self._lent and self._lent.get(field) is not value:
             self._lent.pop(field, None)
 
     def __delitem__(self, field: str) -> None:
-        self._check_writable(field)
+        field = self._writable(field)
         del self._fields[field]
         self._lent.pop(field, None)
         self._edits[field] = (UNSET, [])
@@ -105,21 +106,20 @@ class Edit(MutableMapping[str, Value]):
 
     def text(self, field: str) -> "TextEdit":
         """The text in `field`, for editing by position. A missing field starts empty."""
-        self._require(field, _TEXT, "Text(...)")
+        field = self._require(field, _TEXT, "Text(...)")
         return TextEdit(self, field)
 
     def increment(self, field: str, amount: int = 1) -> None:
         """Add to the counter in `field`. A missing field starts at zero."""
-        self._require(field, _COUNTER, "Counter(...)")
+        field = self._require(field, _COUNTER, "Counter(...)")
         if field not in self._fields:
-            self._try(field, CounterBackend.check, amount)
             self[field] = Counter(amount)
         else:
-            self._try(field, self._add, _COUNTER, field, amount)
+            self._try(field, self._count, field, plain(amount))
 
     def operate(self, backend: type[PropertyBackend], field: str, edit: Any) -> None:
         """Make one edit to `field` through a backend that the node was opened with."""
-        self._check_writable(field)
+        field = self._writable(field)
         if self._registry.get(backend.name) is not backend or backend.name in BUILT_IN:
             raise ValidationError(f"{backend!r} is not among the `backends` of this node")
         if backend.name in self._base.skipped:
@@ -127,14 +127,14 @@ class Edit(MutableMapping[str, Value]):
         self._try(field, self._add, backend.name, field, edit)
 
     def _splice(self, field: str, position: int, delete: int, insert: str) -> None:
-        self._require(field, _TEXT, "Text(...)")
+        field = self._require(field, _TEXT, "Text(...)")
         if field not in self._fields:
             self._try(field, TextBackend.preview, "", (position, delete, insert))
             self._set_text(field, "")
         self._try(field, self._add, _TEXT, field, (position, delete, insert))
 
     def _set_text(self, field: str, text: str) -> None:
-        TextBackend.preview(None, (0, 0, text))
+        text = TextBackend.preview(None, (0, 0, text))
         current = self._value_in(_TEXT, field)
         edits = [(0, 0, text)] if current is None else splices(current, text)
         if not edits and self._owner(field) != _TEXT:
@@ -143,10 +143,26 @@ class Edit(MutableMapping[str, Value]):
             self._add(_TEXT, field, edit)
 
     def _set_counter(self, field: str, value: int) -> None:
-        CounterBackend.check(value)
-        amount = value - (self._value_in(_COUNTER, field) or 0)
-        if amount or self._owner(field) != _COUNTER:
-            self._add(_COUNTER, field, amount)
+        CounterBackend.check(value := plain(value))
+        total = sum(self._counter(field))
+        if value != clamped(total):
+            self._count(field, CounterBackend.preview(0, value) - total)
+        elif self._owner(field) != _COUNTER:
+            self._count(field, 0)
+
+    def _count(self, field: str, amount: int) -> None:
+        stored, change = self._counter(field)
+        change = checked_change(stored, change, amount)
+        self._fields[field] = clamped(stored + change)
+        self._edits[field] = (_COUNTER, [change])
+        self._lent.pop(field, None)
+
+    def _counter(self, field: str) -> tuple[int, int]:
+        """The counter's exact sum as it was read, which may have overflowed, and the change."""
+        backend = self._base.backends.get(_COUNTER)
+        name, edits = self._edits.get(field, (LWW, []))
+        stored = backend.sums.get(field, 0) if isinstance(backend, CounterBackend) else 0
+        return stored, edits[0] if name == _COUNTER else 0
 
     def _add(self, name: str, field: str, edit: Any) -> None:
         self._fields[field] = self._registry[name].preview(self._value_in(name, field), edit)
@@ -169,18 +185,21 @@ class Edit(MutableMapping[str, Value]):
         pending = self._edits.get(field)
         return pending[0] if pending else self._base.owner(field)
 
-    def _require(self, field: str, name: str, marker: str) -> None:
-        self._check_writable(field)
+    def _require(self, field: str, name: str, marker: str) -> str:
+        field = self._writable(field)
         if field in self._fields and self._owner(field) != name:
             raise self._about(field, ValueError(f"it is no {name} field; assign {marker} first"))
+        return field
 
-    def _check_writable(self, field: str) -> None:
+    def _writable(self, field: str) -> str:
+        """The field's name as a plain `str`, or an error if it cannot be written now."""
         if not self._open:
             raise ClosedError("the transaction has ended; begin a new one to edit again")
         if not self._life % 2:
             raise NotFoundError(f"{describe(self._read.key)} was deleted in this transaction")
-        if field not in self._fields:
-            check_name(field, "a field name")
+        if type(field) is str and field in self._fields:
+            return field
+        return check_name(field, "a field name")
 
     def _try(self, field: str, action: Any, *arguments: object) -> Any:
         try:
@@ -213,10 +232,11 @@ class Edit(MutableMapping[str, Value]):
                     self[field] = value
         return bool(self._edits) or self._life != self._read.life
 
-    def _operations(self, writer: bytes) -> Operations:
+    def _operations(self, writer: bytes) -> dict[str, dict[str, Value]]:
+        """A counter's change may be too large for one event; see `take_carry`."""
         operations: dict[str, dict[str, Value]] = {}
         for field, (name, edits) in self._edits.items():
-            if name == LWW:
+            if name in (LWW, _COUNTER):
                 operation = edits[-1]
             elif name == UNSET:
                 operation = None

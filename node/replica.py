@@ -62,9 +62,10 @@ class Replica:
         events: Sequence[Event],
         rule: Rule | None = None,
         hold: bool = False,
-    ) -> None:
-        """Store a local transaction, each of whose events is parented on the record it read.
+    ) -> list[Write]:
+        """Store a local transaction, whose events follow the records that it read.
 
+        `events` has one for each of `reads`, in their order, after any that carry a counter.
         With `hold`, other writers of these entities wait while `rule` runs.
         """
         try:
@@ -75,6 +76,7 @@ class Replica:
                 with self.turn([read.key for read in reads], attempt):
                     writes = self._write_commit(self.check_reads(reads), events, rule)
             self.announce(writes, events, LOCAL)
+            return writes
         except KeyboardInterrupt:
             self.observers.notify(UNCERTAIN)
             raise
@@ -95,7 +97,11 @@ class Replica:
         self, records: Sequence[Record], events: Sequence[Event], rule: Rule | None
     ) -> list[Write] | None:
         try:
-            writes = [self.plan(records[at], (event,), 1) for at, event in enumerate(events)]
+            if len(events) == len(records):
+                writes = [self.plan(records[at], (event,), 1) for at, event in enumerate(events)]
+            else:
+                fresh = _by_entity(events)
+                writes = [self.plan(record, fresh[record.key], 1) for record in records]
             guards = rule(writes) if rule else ()
         except StaleRecordError:
             self._check_states(records)
@@ -153,11 +159,8 @@ class Replica:
     def _plan_all(
         self, events: Sequence[Event], records: Mapping[Key, Record]
     ) -> tuple[list[Write], dict[Key, BackendError]]:
-        by_entity: defaultdict[Key, list[Event]] = defaultdict(list)
-        for event in events:
-            by_entity[event.collection, event.entity].append(event)
         writes, failures = [], {}
-        for key, fresh in by_entity.items():
+        for key, fresh in _by_entity(events).items():
             try:
                 writes.append(self.plan(records[key], fresh))
             except BackendError as error:
@@ -259,6 +262,13 @@ class Replica:
     def close(self) -> None:
         self.observers.close()
         self.storage.close()
+
+
+def _by_entity(events: Iterable[Event]) -> dict[Key, list[Event]]:
+    by_entity: defaultdict[Key, list[Event]] = defaultdict(list)
+    for event in events:
+        by_entity[event.collection, event.entity].append(event)
+    return by_entity
 
 
 def _differ(old: Mapping[str, Value], new: Mapping[str, Value], hint: Event) -> bool:

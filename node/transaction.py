@@ -9,6 +9,7 @@ from time import monotonic
 from types import TracebackType
 from typing import TYPE_CHECKING, Final, Self, overload
 
+from ..backends.counter import CounterBackend, take_carry
 from ..proto.errors import (
     AlreadyExistsError,
     ClosedError,
@@ -17,8 +18,8 @@ from ..proto.errors import (
     ValidationError,
 )
 from ..proto.event import Event, check_transaction, make_event
-from ..proto.ids import Clock, Key, check_key, describe
-from ..proto.values import Value
+from ..proto.ids import Clock, Key, describe
+from ..proto.values import Id, Value, key_of
 from .core import Core
 from .edit import Edit
 from .models.model import M, Model
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from .models.editing import Editor
 
 DEFAULT_TIMEOUT: Final = 60.0
+_COUNTER: Final = CounterBackend.name
 
 
 class Transaction:
@@ -100,10 +102,10 @@ class Transaction:
         return edit
 
     @overload
-    def get(self, collection: str, id: str) -> Edit | None: ...
+    def get(self, collection: str, id: Id) -> Edit | None: ...
     @overload
-    def get(self, collection: type[M], id: str) -> M | None: ...
-    def get(self, collection: str | type[M], id: str) -> Edit | M | None:
+    def get(self, collection: type[M], id: Id) -> M | None: ...
+    def get(self, collection: str | type[M], id: Id) -> Edit | M | None:
         """Like `edit`, but `None` if the entity does not exist."""
         if not isinstance(collection, str):
             from .models.editing import enter, instance_over
@@ -114,10 +116,10 @@ class Transaction:
         return edit if edit._life % 2 else None
 
     @overload
-    def edit(self, collection: str, id: str) -> Edit: ...
+    def edit(self, collection: str, id: Id) -> Edit: ...
     @overload
-    def edit(self, collection: type[M], id: str) -> M: ...
-    def edit(self, collection: str | type[M], id: str) -> Edit | M:
+    def edit(self, collection: type[M], id: Id) -> M: ...
+    def edit(self, collection: str | type[M], id: Id) -> Edit | M:
         """The entity as a mutable mapping or model, with this transaction's changes so far."""
         if not isinstance(collection, str):
             from .models.editing import enter, instance_over
@@ -125,10 +127,10 @@ class Transaction:
             return instance_over(self, collection, self.edit(enter(self, collection), id))
         edit = self._touch(collection, id)
         if not edit._life % 2:
-            raise NotFoundError(f"{describe((collection, id))} does not exist")
+            raise NotFoundError(f"{describe(edit._read.key)} does not exist")
         return edit
 
-    def delete(self, collection: str | type[Model], id: str) -> None:
+    def delete(self, collection: str | type[Model], id: Id) -> None:
         """Delete the entity everywhere. Its history stays."""
         if not isinstance(collection, str):
             from .models.editing import enter
@@ -136,10 +138,9 @@ class Transaction:
             collection = enter(self, collection)
         self.edit(collection, id)._restart(exists=False)
 
-    def _touch(self, collection: str, id: str) -> Edit:
+    def _touch(self, collection: str, id: Id) -> Edit:
         self._check_open()
-        check_key(collection, id)
-        key = (collection, id)
+        key = key_of(collection, id)
         edit = self._edits.get(key)
         if edit is None:
             replica = self._core.replica
@@ -184,20 +185,35 @@ class Transaction:
 
     def _store(self, changed: list[Edit]) -> list[Event]:
         reads, events = [edit._read for edit in changed], []
+        carries: list[Event] = []
         transaction = self._core.writer.next_transaction(reads)
         time = int(self._core.writer.clock() * 1000)
         for edit in changed:
-            read = edit._read
+            read, life = edit._read, edit._life
             parents = read.head or Clock((read.root,))
             operations = edit._operations(transaction[0])
             generation = read.generation + 1
+            # An operation has 64 bits and a transaction one event of an entity, so the rest of a
+            # counter's change goes first, in transactions of its own that are stored with this one.
+            while _COUNTER in operations and (carry := take_carry(operations[_COUNTER])):
+                own = self._core.writer.next_transaction([read])
+                carries.append(
+                    make_event(read.key, parents, generation, life, own, time, {_COUNTER: carry})
+                )
+                parents, generation = Clock([carries[-1].id]), generation + 1
             events.append(
-                make_event(read.key, parents, generation, edit._life, transaction, time, operations)
+                make_event(read.key, parents, generation, life, transaction, time, operations)
             )
         if len(events) > 1:
             check_transaction(events)
+        if carries:
+            events = carries + events
         rule, hold = self._core.rule(self) if self._core.rule else (None, False)
-        self._core.replica.commit(reads, events, rule, hold)
+        writes = self._core.replica.commit(reads, events, rule, hold)
+        if self._editors:
+            for write in writes:
+                if editor := self._editors.get(write.after.key):
+                    editor.note_commit(write)
         return events
 
     def rollback(self) -> None:

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any, overload
 
 from ...proto.errors import ValidationError
 from ...proto.event import Event
-from ...proto.ids import Key, check_key
-from ...proto.values import Value
+from ...proto.ids import Key
+from ...proto.values import Id, Value, key_of
 from ..core import Core
 from ..edit import Edit
 from ..entity import Entity
-from ..models.model import M, Model, collection_of
+from ..models.model import M, Model
 from ..query.pages import cursor_of
 from ..query.reads import Reads
 from ..query.selector import Row, Selector
@@ -41,10 +41,9 @@ class _Buffer(Transaction):
         if core.replica.interests is not None:
             core.replica.interests.watch(self)
 
-    def _touch(self, collection: str, id: str) -> Edit:
+    def _touch(self, collection: str, id: Id) -> Edit:
         self._core.check_open()
-        check_key(collection, id)
-        key, replica = (collection, id), self._core.replica
+        key, replica = key_of(collection, id), self._core.replica
         record, state = replica.states.current(replica.storage, key)
         if key in self.edits:
             self.settle([key])
@@ -96,14 +95,14 @@ class Draft(Reads):
         return self._buffer.create(collection, fields, id)
 
     @overload
-    def edit(self, collection: str, id: str) -> Edit: ...
+    def edit(self, collection: str, id: Id) -> Edit: ...
     @overload
-    def edit(self, collection: type[M], id: str) -> M: ...
-    def edit(self, collection: Any, id: str) -> Any:
+    def edit(self, collection: type[M], id: Id) -> M: ...
+    def edit(self, collection: Any, id: Id) -> Any:
         """Like `Transaction.edit`. What it returns takes in others' changes only at these calls."""
         return self._buffer.edit(collection, id)
 
-    def delete(self, collection: str | type[Model], id: str) -> None:
+    def delete(self, collection: str | type[Model], id: Id) -> None:
         """Like `Transaction.delete`."""
         self._buffer.delete(collection, id)
 
@@ -119,15 +118,15 @@ class Draft(Reads):
         draft is as it was: `NotFoundError` means that an entity which it edits has been deleted.
         """
         self._core.check_open()
-        events = save(self._core, self._settled().edits)
+        events = save(self._core, self._settled().edits, self._buffer._editors)
         self.discard()
         return events
 
     @overload
     def discard(self) -> None: ...
     @overload
-    def discard(self, collection: str | type[Model], id: str) -> None: ...
-    def discard(self, collection: str | type[Model] | None = None, id: str | None = None) -> None:
+    def discard(self, collection: str | type[Model], id: Id) -> None: ...
+    def discard(self, collection: str | type[Model] | None = None, id: Id | None = None) -> None:
         """Drop all changes, or those to one entity. The draft can be used again."""
         if collection is None and id is None:
             self._buffer.rollback()
@@ -135,9 +134,7 @@ class Draft(Reads):
         elif collection is None or id is None:
             raise ValidationError("discard takes a collection and an id, or neither")
         else:
-            name = collection_of(collection) if isinstance(collection, type) else collection
-            check_key(name, id)
-            self._buffer.forget((name, id))
+            self._buffer.forget(key_of(collection, id))
 
     def _settled(self) -> Layer:
         self._buffer.settle(self._buffer.edits)

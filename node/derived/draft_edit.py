@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from copy import copy
 from typing import Any, Final, Self
 
-from ...backends.counter import CounterBackend
+from ...backends.counter import CounterBackend, clamped
 from ...backends.text import TextBackend
 from ...proto.errors import ClosedError, NotFoundError
 from ...proto.ids import describe
-from ...proto.values import MAX_INT, MIN_INT, Value, copy_value, same_value
+from ...proto.values import Value, copy_value, plain, same_value
 from ..edit import Edit, TextEdit
 from ..state import EMPTY_STATE, LWW, UNSET, EntityState, Registry
 from ..storage.storage import Record
@@ -37,16 +37,16 @@ class DraftEdit(Edit):
         """The text in `field`. It is held still from now on, so that positions stay right."""
         text = super().text(field)
         if field in self._fields:
-            self._edits.setdefault(field, (TextBackend.name, []))
+            self._edits.setdefault(plain(field), (TextBackend.name, []))
         return text
 
-    def _check_writable(self, field: str) -> None:
+    def _writable(self, field: str) -> str:
         if not self._open:
             raise ClosedError("the draft was saved or discarded; call its edit() again")
         if not self._life % 2:
             raise NotFoundError(f"{describe(self._read.key)} was deleted")
-        super()._check_writable(field)
         self._journal.note([self._read.key])  # Every write comes through here first.
+        return super()._writable(field)
 
     def _restart(self, exists: bool) -> None:
         super()._restart(exists)
@@ -99,9 +99,7 @@ class DraftEdit(Edit):
             if name == UNSET:
                 moved._fields.pop(field, None)
             elif name == CounterBackend.name:
-                counters = moved._base.backends.get(name)
-                total = sum(edits) + (counters.values.get(field, 0) if counters else 0)
-                moved._fields[field] = min(max(total, MIN_INT), MAX_INT)
+                moved._fields[field] = clamped(sum(moved._counter(field)))
             else:
                 moved._fields[field] = self._fields[field]
                 if name != LWW:

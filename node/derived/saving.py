@@ -7,6 +7,7 @@ import random
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count
+from typing import TYPE_CHECKING, TypeAlias
 
 from ...proto.errors import ConflictError, NotFoundError
 from ...proto.event import Event
@@ -19,13 +20,18 @@ from ..transaction import Transaction
 from ..writer import Writer
 from .draft_edit import DraftEdit
 
+if TYPE_CHECKING:
+    from ..models.editing import Editor
 
-def save(core: Core, edits: Mapping[Key, DraftEdit]) -> list[Event]:
+_Editors: TypeAlias = "dict[Key, Editor] | None"
+
+
+def save(core: Core, edits: Mapping[Key, DraftEdit], editors: _Editors) -> list[Event]:
     """Store the edits, which stay as they are, or raise and store nothing."""
     attempts = count(1)
     while True:
         try:
-            return _commit(core, {key: _moved(core, e) for key, e in edits.items()})
+            return _commit(core, {key: _moved(core, e) for key, e in edits.items()}, editors)
         except ConflictError:
             time.sleep(random.uniform(0, 0.0002 * 2 ** min(next(attempts), 6)))
 
@@ -44,7 +50,7 @@ def _moved(core: Core, edit: DraftEdit) -> DraftEdit:
     return moved
 
 
-def _commit(core: Core, edits: Mapping[Key, DraftEdit]) -> list[Event]:
+def _commit(core: Core, edits: Mapping[Key, DraftEdit], editors: _Editors) -> list[Event]:
     def rules(tx: Transaction) -> tuple[Rule, bool]:
         declared, hold = core.rule(tx) if core.rule else (None, False)
 
@@ -65,4 +71,5 @@ def _commit(core: Core, edits: Mapping[Key, DraftEdit]) -> list[Event]:
     saver.rule = rules
     with Transaction(saver, None) as tx:
         tx._edits.update(edits)
+        tx._editors = editors  # The commit gives the draft's instances their heads.
     return tx.events

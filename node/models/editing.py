@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from ...backends.text import Text, TextBackend
 from ...proto.errors import ValidationError
-from ...proto.ids import Key
+from ...proto.ids import Clock, Key, describe
 from ...proto.values import Ref, Value, same_value
 from ..core import Core
 from ..edit import Edit, TextEdit
 from ..integrity.face import Guarding
 from ..integrity.follower import Fields
 from ..integrity.links import LinkField
+from ..storage.storage import Record, Write
 from ..transaction import Transaction
 from .model import M, Model, prepared
 from .schema import Field
@@ -37,8 +38,29 @@ class Editor:
         self._edit = edit
         self._loans: dict[str, _Loan] = {}
         self.id = edit.id
-        self.head = edit._read.head
-        self.revision = edit._read.revision
+        self._committed: Record | None = None
+
+    @property
+    def head(self) -> Clock:
+        return self._record().head
+
+    @property
+    def revision(self) -> int:
+        return (self._edit._read if self._edit._open else self._record()).revision
+
+    def _record(self) -> Record:
+        record = self._committed or self._edit._read
+        if not record.exists:
+            raise ValidationError(
+                f"{describe(record.key)} has no head or revision: its creation is not committed"
+            )
+        return record
+
+    def note_commit(self, write: Write) -> None:
+        """The stored head may also have a peer's concurrent events, which these values lack."""
+        event = write.events[-1]
+        if not event.deletes:
+            self._committed = write.after._replace(head=Clock([event.id]), life=event.life)
 
     def read(self, field: Field) -> Any:
         if loan := self._loan(field.name):
@@ -61,7 +83,7 @@ class Editor:
     def text(self, field: Field) -> TextEdit:
         if field.marker is not Text:
             raise field.error("it is no text; declare it as Annotated[str, Text]", self.id)
-        self._edit._check_writable(field.name)
+        self._edit._writable(field.name)
         return _UpgradingTextEdit(self, field)
 
     def _upgrade(self, name: str, plain: Value) -> None:
