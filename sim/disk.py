@@ -153,5 +153,8 @@ class Drive:
             self._after_write(writes)
         return written
 
+    def check_health(self) -> None:
+        self.__getattr__("check_health")()
+
     def close(self) -> None:
         self._storage = None

@@ -273,6 +273,9 @@ class MemoryStorage(MemoryReader):
                     problems += audit(self, index, [(entries.get(r.key), r) for r in records], load)
         return problems
 
+    def check_health(self) -> None:
+        self.log_end()
+
     def close(self) -> None:
         with self._turn:
             self._open_tables.closed = True

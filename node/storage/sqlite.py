@@ -1,30 +1,27 @@
-"""Storage in an SQLite file that several threads and processes may share.
-
-One connection writes, always under `BEGIN IMMEDIATE`. Reads borrow it when it is idle, because its
-page cache is warm, and otherwise take a connection of their own, so that none waits for a writer.
-"""
+"""Storage in an SQLite file that several threads and processes may share."""
 
 import os
 import threading
 import time
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import Any, Final
 
 import apsw
 
-from ...proto.errors import AnabranchError, ClosedError, StorageError
+from ...proto.errors import AnabranchError, ClosedError
 from ...proto.event import Event
 from ...proto.ids import Key
 from . import sqlite_fork, sqlite_indexes
 from .rows import bucket_changes, serialise, slot_of, until_bytes, with_ordinals
-from .sqlite_file import check_path, open_reader, open_writer
+from .sqlite_file import resolve
+from .sqlite_pool import FAILURES, SqlitePool, failure, fetch
+from .sqlite_read_only import ReadOnlyPool, find_unwritable
 from .sqlite_reader import EVENTS, SqliteReader
+from .sqlite_writable import WritablePool
 from .storage import Index, Loader, Reader, Record, Stored, Watermark, Write
 
 _POLL_SECONDS: Final = 0.02
-_IDLE_READERS: Final = 4
-_FAILURES: Final = (apsw.Error, UnicodeDecodeError)  # Damaged text fails as it is fetched.
 
 _INSERT_ENTITY: Final = """
     INSERT INTO entities (
@@ -48,20 +45,6 @@ _BLANK_EVENT: Final = """
     WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1"""
 
 
-def _failure(path: str, error: Exception) -> AnabranchError:
-    if isinstance(error, apsw.ConnectionClosedError | apsw.CursorClosedError):
-        return ClosedError("the node is closed")
-    return StorageError(f"{path!r}: {error}")
-
-
-def _fetch(connection: apsw.Connection, sql: str, bindings: Sequence[Sequence[Any]]) -> list[Any]:
-    if len(bindings) == 1:
-        return connection.execute(sql, bindings[0]).fetchall()
-    with nullcontext() if connection.in_transaction else connection:
-        rows = connection.executemany(sql, bindings).fetchall()
-    return rows
-
-
 class _Snapshot(SqliteReader):
     """Reads on a connection that stays inside one read transaction."""
 
@@ -80,9 +63,9 @@ class _Snapshot(SqliteReader):
     def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
         try:
             with self._lock:
-                return _fetch(self._connection, sql, bindings)
-        except _FAILURES as error:
-            raise _failure(self._path, error) from error
+                return fetch(self._connection, sql, bindings)
+        except FAILURES as error:
+            raise failure(self._path, error) from error
 
     def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
         try:
@@ -100,8 +83,8 @@ class _Snapshot(SqliteReader):
                 with self._lock:
                     self._cursors.discard(cursor)
                     cursor.close()
-        except _FAILURES as error:
-            raise _failure(self._path, error) from error
+        except FAILURES as error:
+            raise failure(self._path, error) from error
 
     def close(self) -> None:
         """End the transaction. A cursor left open would pin the connection to this moment."""
@@ -117,90 +100,42 @@ class SqliteStorage(SqliteReader):
     shared = True
 
     def __init__(self, path: str | os.PathLike[str], *, durable: bool = True) -> None:
-        self.path = os.path.abspath(path)
-        self._lock = threading.RLock()
-        self._idle: list[apsw.Connection] = []
-        self._borrowers: list[None] = []
-        self._closed = False
-        check_path(self.path)
+        self.path, link = resolve(path)
         sqlite_fork.check_lockable(self.path)
+        for pool in sqlite_fork.watched():  # One of them may have lost a file to this path.
+            with suppress(AnabranchError):
+                pool.check()
         try:
-            self._writer = open_writer(self.path, durable)
-            self._data_version = self._writer.pragma("data_version")
-        except _FAILURES as error:
-            raise _failure(self.path, error) from error
-        sqlite_fork.watch(self)
+            if unwritable := find_unwritable(self.path):
+                self._pool: SqlitePool = ReadOnlyPool(self.path, unwritable)
+            else:
+                self._pool = WritablePool(self.path, link, durable)
+        except FAILURES as error:
+            raise failure(self.path, error) from error
+        sqlite_fork.watch(self._pool)
+        self._version = self._pool.version()
+
+    @property
+    def _writer(self) -> apsw.Connection:
+        return self._pool.writer
 
     def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
-        try:  # A Ctrl-C comes as a call returns, so the lock is taken inside the `try`.
-            if self._lock.acquire(blocking=False):
-                return _fetch(self._writer, sql, bindings)
-        except _FAILURES as error:
-            raise _failure(self.path, error) from error
-        finally:
-            try:  # noqa: SIM105 (a call of `suppress` could be interrupted too)
-                self._lock.release()
-            except RuntimeError:  # Another thread has it.
-                pass
-        with self._reader() as connection:
-            return _fetch(connection, sql, bindings)
+        return self._pool.fetch(sql, *bindings)
 
     def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
-        with self._reader() as connection, closing(connection.execute(sql, bindings)) as cursor:
-            yield from cursor
-
-    @contextmanager
-    def _reader(self) -> Iterator[apsw.Connection]:
-        if self._closed:
-            raise ClosedError("the node is closed")
-        self._borrowers.append(None)
-        try:
-            try:
-                connection = self._idle.pop()
-            except IndexError:
-                connection = open_reader(self.path)
-            try:
-                yield connection
-            finally:
-                # One that an interruption left in its transaction would show that moment for ever.
-                if connection.in_transaction:
-                    connection.close(force=True)
-                else:
-                    self._idle.append(connection)
-                self._close_idle(keep=0 if self._closed else _IDLE_READERS)
-        except _FAILURES as error:
-            raise _failure(self.path, error) from error
-        finally:
-            self._borrowers.pop()
-
-    def _close_idle(self, keep: int) -> None:
-        while len(self._idle) > keep:
-            try:
-                self._idle.pop().close()
-            except IndexError:  # Another thread took the last one.
-                return
+        with self._pool.reader() as connection, closing(connection.execute(sql, bindings)) as rows:
+            yield from rows
 
     @contextmanager
     def snapshot(self) -> Iterator[Reader]:
-        with self._reader() as connection:
+        with self._pool.reader() as connection:
             # A read transaction begins with its first read, not with BEGIN.
             connection.execute("BEGIN; SELECT 1 FROM watermarks LIMIT 1").fetchall()
             with closing(_Snapshot(self.path, connection)) as snapshot:
                 yield snapshot
 
-    @contextmanager
-    def hold(self, keys: Collection[Key] = ()) -> Iterator[None]:
-        with self._lock:
-            try:
-                try:
-                    if not self._writer.in_transaction:
-                        self._writer.execute("BEGIN IMMEDIATE")
-                    yield
-                finally:
-                    if self._writer.in_transaction:
-                        self._writer.execute("ROLLBACK")
-            except _FAILURES as error:
-                raise _failure(self.path, error) from error
+    def hold(self, keys: Collection[Key] = ()) -> AbstractContextManager[None]:
+        return self._pool.transaction()
 
     def write(
         self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
@@ -224,7 +159,7 @@ class SqliteStorage(SqliteReader):
             )
             changes = bucket_changes(writes).items()
             cursor.executemany(_ADD_FINGERPRINT, [(bucket, *change) for bucket, change in changes])
-            cursor.execute("COMMIT")
+            self._pool.commit()
         return True
 
     def _write_entity(self, cursor: apsw.Cursor, write: Write) -> int | None:
@@ -271,13 +206,11 @@ class SqliteStorage(SqliteReader):
 
     def wait_for_others(self, timeout: float) -> bool:
         deadline = time.monotonic() + timeout
+        self._pool.check()
         while True:
-            # On the writing connection, data_version moves only for the commits of others.
-            with self._lock:
-                seen = self._data_version
-                [(self._data_version,)] = self._fetch("PRAGMA data_version", ())
-                if self._data_version != seen:
-                    return True
+            seen, self._version = self._version, self._pool.version()
+            if self._version != seen:
+                return True
             remaining = deadline - time.monotonic()
             if remaining <= 0:
                 return False
@@ -294,44 +227,39 @@ class SqliteStorage(SqliteReader):
                 " SET position = ?2, note = ?3 WHERE ?4 OR position <= ?2",
                 (name, *watermark, lower),
             )
-            self._writer.execute("COMMIT")
+            self._pool.commit()
 
     def create_index(self, index: Index, load: Loader) -> None:
         if index not in self.indexes():  # Declaring it again at every start takes no lock.
             with self.hold():
                 sqlite_indexes.create(self._writer, self, index, load)
-                self._writer.execute("COMMIT")
+                self._pool.commit()
 
     def drop_index(self, index: Index) -> bool:
         with self.hold():
             dropped = sqlite_indexes.drop(self._writer, index)
-            self._writer.execute("COMMIT")
+            self._pool.commit()
         return dropped
 
     def verify(self, load: Loader | None = None) -> list[str]:
         problems = [text for (text,) in self._stream("PRAGMA integrity_check", ()) if text != "ok"]
-        with self._reader() as connection:
+        with self._pool.reader() as connection:
             connection.execute("BEGIN")
             with closing(_Snapshot(self.path, connection)) as snapshot:
                 return problems or sqlite_indexes.verify(connection, snapshot, load)
 
+    def copy_to(self, path: str) -> None:
+        """Copy the pages of one moment into an empty file. No writer waits for this."""
+        with (
+            self._pool.reader() as source,
+            closing(apsw.Connection(path)) as copy,
+            copy.backup("main", source, "main") as pages,
+        ):
+            pages.step(-1)
+
+    def check_health(self) -> None:
+        self._pool.check()
+        self.log_end()
+
     def close(self) -> None:
-        with self._lock:
-            self._closed = True
-            self._close_idle(keep=0)
-            self._writer.close()
-
-    def _pause(self) -> None:
-        self._lock.acquire()
-
-    def _resume(self) -> None:
-        self._lock.release()
-
-    def _abandon(self) -> bool:
-        self._lock, was_closed, self._closed = threading.RLock(), self._closed, True
-        if self._borrowers or (not was_closed and self._writer.in_transaction):
-            return False
-        for connection in () if was_closed else (self._writer, *self._idle):
-            connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
-        self.close()
-        return True
+        self._pool.close()

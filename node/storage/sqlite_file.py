@@ -1,16 +1,15 @@
 """Opening an SQLite file: its settings, its schema and its format version."""
 
 import os
-import time
 from typing import Final
 
 import apsw
 
 from ...proto.errors import StorageError, VersionError
+from .sqlite_wait import BUSY_SECONDS, BusyHandler, retry
 
 FORMAT_VERSION: Final = 1
 APPLICATION_ID: Final = int.from_bytes(b"Anab")
-BUSY_SECONDS: Final = 60
 
 _SCHEMA: Final = f"""
 CREATE TABLE entities (
@@ -84,43 +83,61 @@ PRAGMA user_version = {FORMAT_VERSION};
 """
 
 
-def check_path(path: str) -> None:
-    """SQLite's own word for all of these is "unable to open database file"."""
-    if not isinstance(path, str) or "\0" in path or path != path.encode(errors="replace").decode():
-        raise StorageError(f"{path!r} is no path that SQLite can open: it must be UTF-8 text")
-    if not os.path.isdir(folder := os.path.dirname(path)):
-        raise StorageError(f"cannot open {path!r}: there is no folder {folder!r}")
+def resolve(location: str | os.PathLike[str]) -> tuple[str, str | None]:
+    """The file that the system means, and the path as given if that has a symbolic link in it."""
+    given = os.fspath(location)
+    try:
+        path = os.path.realpath(given)
+        path.encode()
+    except (AttributeError, ValueError):
+        raise StorageError(
+            f"{given!r} is no path that SQLite can open: it must be UTF-8 text"
+        ) from None
+    except OSError as error:  # The working folder is gone.
+        raise StorageError(f"cannot open {given!r}: {error.strerror}") from error
+    for folder in (os.path.dirname(path), os.path.dirname(given) or os.curdir):
+        if not os.path.isdir(folder):
+            raise StorageError(f"cannot open {path!r}: there is no folder {folder!r}")
+    if path == os.path.abspath(given):
+        return path, None
+    return path, given if os.path.isabs(given) else os.path.join(os.getcwd(), given)
 
 
 def open_reader(path: str) -> apsw.Connection:
-    connection = apsw.Connection(path, flags=apsw.SQLITE_OPEN_READWRITE)
-    connection.set_busy_timeout(BUSY_SECONDS * 1000)
+    """Open a path or a `file:` URI. Closing the connection leaves the files as they are."""
+    connection = apsw.Connection(path, flags=apsw.SQLITE_OPEN_READWRITE | apsw.SQLITE_OPEN_URI)
+    connection.set_busy_handler(BusyHandler())
+    connection.config(apsw.SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, 1)
     connection.pragma("query_only", True)
     return connection
 
 
-def open_writer(path: str, durable: bool) -> apsw.Connection:
-    """Open the file, creating it if need be. Somebody else's database is left untouched."""
-    connection = apsw.Connection(path)
+def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
+    """Open the file, and give an empty one the schema. Another program's is left untouched."""
+    connection = apsw.Connection(path, flags=apsw.SQLITE_OPEN_READWRITE)
     try:
-        connection.set_busy_timeout(BUSY_SECONDS * 1000)
-        is_new = _is_new(connection, path)
-        _use_wal(connection)
+        connection.set_busy_handler(busy)
+        needs_schema = is_new(connection, path)
+        # On macOS, fsync alone stops at the disk's cache.
+        connection.pragma("fullfsync", durable)
+        connection.pragma("checkpoint_fullfsync", True)
+        if not retry(lambda: _use_wal(connection), BUSY_SECONDS):
+            raise apsw.BusyError("database is locked")
         connection.pragma("synchronous", "FULL" if durable else "NORMAL")
-        connection.pragma("fullfsync", durable)  # On macOS, fsync alone stops at the disk's cache.
         connection.pragma("cache_size", -32 * 1024)
-        if is_new:
+        if needs_schema:
             connection.execute("BEGIN IMMEDIATE")
-            if _is_new(connection, path):  # Another process may have been quicker.
+            if is_new(connection, path):  # Another process may have been quicker.
                 connection.execute(_SCHEMA)
             connection.execute("COMMIT")
+        connection.pragma("data_version")  # The first read creates the WAL and its index.
     except BaseException:
         connection.close()
         raise
     return connection
 
 
-def _is_new(connection: apsw.Connection, path: str) -> bool:
+def is_new(connection: apsw.Connection, path: str) -> bool:
     [(application, version, tables)] = connection.execute(
         "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)"
         " FROM pragma_application_id, pragma_user_version"
@@ -137,14 +154,9 @@ def _is_new(connection: apsw.Connection, path: str) -> bool:
     return False
 
 
-def _use_wal(connection: apsw.Connection) -> None:
-    # Changing the journal mode ignores the busy timeout when two processes try it at once.
-    deadline = time.monotonic() + BUSY_SECONDS
-    while True:
-        try:
-            connection.pragma("journal_mode", "WAL")
-            return
-        except apsw.BusyError:
-            if time.monotonic() > deadline:
-                raise
-            time.sleep(0.005)
+def _use_wal(connection: apsw.Connection) -> bool:
+    try:
+        connection.pragma("journal_mode", "WAL")
+    except apsw.BusyError:  # The busy handler is not asked when two processes try this at once.
+        return False
+    return True

@@ -6,57 +6,51 @@ the parent may delete. So they are closed in the child at once, without touching
 """
 
 import os
-from typing import Final, Protocol
-from weakref import WeakSet
+from typing import Final
+from weakref import WeakValueDictionary
 
 from ...proto.errors import StorageError
+from .sqlite_handle import Handle
+from .sqlite_pool import SqlitePool
 
-
-class Forkable(Protocol):
-    path: str
-
-    def _pause(self) -> None:
-        """Wait until the writing connection is idle, and keep it so."""
-
-    def _resume(self) -> None: ...
-
-    def _abandon(self) -> bool:
-        """In the child: close every connection, unless one was in use. Says whether it did."""
-
-
-_open: Final[WeakSet[Forkable]] = WeakSet()
-_paused: Final[list[Forkable]] = []
+_open: Final[WeakValueDictionary[int, SqlitePool]] = WeakValueDictionary()
+_paused: Final[list[SqlitePool]] = []
 _unlockable: Final[set[str]] = set()
 
 
 def check_lockable(path: str) -> None:
-    if _unlockable and os.path.realpath(path) in _unlockable:
+    if path in _unlockable:
         raise StorageError(
             f"this process was forked while its parent was reading {path!r}, so SQLite cannot "
             "lock the file here; start processes with the 'spawn' method"
         )
 
 
-def watch(storage: Forkable) -> None:
-    _open.add(storage)
+def watch(pool: SqlitePool) -> None:
+    _open[id(pool)] = pool
+
+
+def watched() -> list[SqlitePool]:
+    return sorted(filter(None, (reference() for reference in _open.valuerefs())), key=id)
 
 
 def _before() -> None:
-    for storage in sorted(_open, key=id):
-        storage._pause()
-        _paused.append(storage)
+    for pool in watched():
+        pool.before_fork()
+        _paused.append(pool)
 
 
 def _in_parent() -> None:
     while _paused:
-        _paused.pop()._resume()
+        _paused.pop().after_fork_in_parent()
 
 
 def _in_child() -> None:
+    Handle.close_inherited()
     while _paused:
-        storage = _paused.pop()
-        if not storage._abandon():
-            _unlockable.add(os.path.realpath(storage.path))
+        pool = _paused.pop()
+        if not pool.after_fork_in_child():
+            _unlockable.add(pool.path)
 
 
 if hasattr(os, "register_at_fork"):

@@ -248,5 +248,11 @@ class Storage(Reader, Protocol):
         Without `load`, the entry of a record without fields is only checked to be there.
         """
 
+    def check_health(self) -> None:
+        """Raise `StorageError` if the database cannot take writes. Waits for no writer.
+
+        One that was opened read-only is healthy if it answers.
+        """
+
     def close(self) -> None:
         """Wait for a write in progress and release everything. Later calls raise `ClosedError`."""
