@@ -6,6 +6,7 @@ tells which files it belongs with, and whoever opens the database next looks at 
 
 import os
 import struct
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
 from typing import Final, NamedTuple
@@ -48,6 +49,12 @@ def _mark(*files: Identity | None) -> int:
     for file in files:
         mark = (mark * 2**31 + (file[1] if file else 0)) % (2**61 - 1)
     return _MARKS[0] + mark
+
+
+def _is_settled(nanoseconds: int) -> bool:
+    """Whether a file's time is so old that a change now would give another, in coarse ticks too."""
+    tick = 3 * 10**7 if nanoseconds % 10**9 else 2 * 10**9
+    return time.time_ns() - nanoseconds > tick
 
 
 def moved(path: str) -> str:
@@ -116,6 +123,8 @@ class Guard:
         self.wal = stack.enter_context(closing(Handle(database.path + "-wal", database)))
         self._shm = stack.enter_context(closing(Handle(database.path + "-shm", database)))
         self.wal_bytes = 0
+        self._folder = os.path.dirname(database.path)
+        self._checked_folder: object = None
         stack.callback(database.unshare, (0, 0))
         share(database, SHARED_LOCK)
         share(self._shm, _INDEX_IN_USE)
@@ -135,20 +144,27 @@ class Guard:
     def find_change(self) -> str | None:
         """Say what has happened to the files, if anything. Also updates `wal_bytes`."""
         index = self._read_index()
-        database, wal = stat(self._database.path), stat(self.wal.path)
+        database, wal_bytes = stat(self._database.path), self.wal.size()
         if identity_of(database) != self._database.identity:
             return moved(self._database.path)
-        if identity_of(wal) != self.wal.identity:
-            return moved(self.wal.path)
-        if not self._shm.has_name():
-            return moved(self._shm.path)
-        if self._link and identity_of(stat(self._link)) != self._database.identity:
+        # Asking for the WAL's times makes Linux store new ones at the next flush, which slows a
+        # commit by a fifth. The names in a folder cannot change unless its own time does.
+        folder = stat(self._folder)
+        stamp = folder and (folder.st_ino, folder.st_ctime_ns)
+        if stamp != self._checked_folder or not stamp or wal_bytes is None:
+            is_settled = folder and _is_settled(folder.st_ctime_ns)
+            if change := self.find_moved():
+                return change
+            self._checked_folder = stamp if is_settled else None
+        elif self._link and identity_of(stat(self._link)) != self._database.identity:
             return moved(self._link)
         if self._is_overwritten(index, database):
             return f"{self._database.path!r} was overwritten"
-        if self._is_cut_short(index, wal):
+        if self._is_cut_short(index, wal_bytes):
             return f"{self.wal.path!r} was overwritten"
-        self.wal_bytes = wal.st_size if wal else 0
+        if wal_bytes is None:
+            wal_bytes = wal.st_size if (wal := stat(self.wal.path)) else 0
+        self.wal_bytes = wal_bytes
         return None
 
     def _read_index(self) -> _WalIndex | None:
@@ -174,18 +190,18 @@ class Guard:
             self._content = _Content(index, stamp, before.sample)
         return False
 
-    def _is_cut_short(self, index: _WalIndex | None, status: os.stat_result | None) -> bool:
+    def _is_cut_short(self, index: _WalIndex | None, wal_bytes: int | None) -> bool:
         """Whether the WAL lacks frames that the index has. `index` was read first."""
-        if index is None or status is None:
+        if index is None or wal_bytes is None:
             return False
-        return status.st_size < index.frames * index.page_size and index == self._read_index()
+        return wal_bytes < index.frames * index.page_size and index == self._read_index()
 
     def salvage(self, checkpoint: Callable[[], bool]) -> None:
         """After a change: move the WAL's commits into the file that they belong to, wherever that
         is now, and leave no WAL beside a database that it does not belong to."""
         index, status = self._read_index(), self._database.status()
         overwritten = self._is_overwritten(index, status)
-        cut_short = self._is_cut_short(index, self.wal.status())
+        cut_short = self._is_cut_short(index, self.wal.size())
         deleted = status is not None and status.st_nlink == 0
         if deleted and not cut_short and self.wal.has_name() and self._is_replaced_by_copy():
             _remove(self._shm, keep=False)

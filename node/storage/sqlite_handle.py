@@ -81,6 +81,9 @@ class Handle:
         """The status of the open file, whatever its name is now."""
         return None if self._descriptor is None else os.fstat(self._descriptor)
 
+    def size(self) -> int | None:
+        return None if self._descriptor is None else os.lseek(self._descriptor, 0, os.SEEK_END)
+
     def read(self, start: int, length: int) -> bytes:
         try:
             return b"" if self._descriptor is None else os.pread(self._descriptor, length, start)

@@ -138,6 +138,19 @@ def test_losing_a_side_file_loses_no_commit(how, suffix, db, tmp_path):
     assert ids_in(db) == ["a", "b", "c"]
 
 
+@pytest.mark.parametrize("suffix", ["-wal", "-shm"])
+def test_a_side_file_is_missed_in_a_folder_that_was_long_unchanged(suffix, db, open_node):
+    node = open_node(db)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("time.time_ns", lambda: 2**63)
+        add(node, *"bcdefghijk")
+    while db.parent.stat().st_ctime_ns >= os.stat(f"{db}-wal").st_mtime_ns:  # The same tick.
+        os.utime(f"{db}-wal")
+    os.unlink(f"{db}{suffix}")
+    assert_refuses(node)
+    assert len(ids_in(db)) == 11
+
+
 def test_no_commit_goes_into_a_wal_that_was_emptied(db, open_node):
     node = open_node(db)
     add(node, "b")
