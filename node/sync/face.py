@@ -1,11 +1,13 @@
 """The methods of `Node` that sync it. The transports are imported on first use."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from ...proto.errors import ValidationError
+from ...proto.errors import SyncError, ValidationError
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
+from ..awaiting import in_thread
 from ..core import Core
 
 if TYPE_CHECKING:
@@ -20,6 +22,15 @@ if TYPE_CHECKING:
     from .server import Server
 
 E = TypeVar("E", bound="Endpoint")
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    """Report a lack of file descriptors or threads, which even an import can run into."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        raise SyncError(f"cannot start to sync: {error}") from error
 
 
 class Syncing:
@@ -75,14 +86,16 @@ class Syncing:
         policy: "Policy | None" = None,
         ssl: "SSLContext | None" = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
+        proxy: str | bool | None = True,
     ) -> "Link":
         """Sync with the node at `url` from now on. It returns at once, and reconnects for ever.
 
         `policy` says what that node may read from this one and write to it. A connection that is
-        silent for three times `heartbeat` seconds is given up.
+        silent for three times `heartbeat` seconds is given up. `proxy` is the URL of an HTTP proxy,
+        or `None` for none. By default the environment's is used where the direct route fails.
         """
         return self._start(
-            self._link(url, token=token, policy=policy, ssl=ssl, heartbeat=heartbeat)
+            self._link(url, token=token, policy=policy, ssl=ssl, heartbeat=heartbeat, proxy=proxy)
         )
 
     async def serve_async(
@@ -102,6 +115,7 @@ class Syncing:
         """`connect` for trio and asyncio. Given a trio `nursery`, it runs and ends with that."""
         return await self._start_async(partial(self._link, url, **options), nursery)
 
+    @_starting()
     def _server(
         self, host: str, port: int, *, token: str | None = None, **options: Any
     ) -> "Server":
@@ -117,16 +131,20 @@ class Syncing:
             options["policy"] = SharedSecret(token)
         return Server(self._core.replica, (host, port), **options)
 
+    @_starting()
     def _link(self, url: str, **options: Any) -> "Link":
         from .link import Link
 
         return Link(self._core.replica, url, **options)
 
+    @_starting()
     def _start(self, endpoint: E, nursery: "Nursery | None" = None) -> E:
-        from ..background import Host
-
         core = self._core
         try:
+            # The task needs these. If they failed to load there, it would end with nobody told.
+            from ..background import Host
+            from . import listener, pump, websocket  # noqa: F401
+
             host = core.host() if nursery is None else Host(nursery)
             core.own(endpoint, lambda: endpoint._start(host, core.disown))
         except BaseException:
@@ -135,8 +153,7 @@ class Syncing:
         return endpoint
 
     async def _start_async(self, make: "partial[E]", nursery: "Nursery | None") -> E:
-        from ..awaiting import in_thread
-
-        if nursery is None:
-            return await in_thread(lambda: self._start(make()))
-        return self._start(await in_thread(make), nursery)
+        with _starting():
+            if nursery is None:
+                return await in_thread(lambda: self._start(make()))
+            return self._start(await in_thread(make), nursery)

@@ -29,7 +29,6 @@ from ..entity import entity_of
 from ..rebase import discard, evict
 from ..replica import Replica
 from ..transaction import Transaction
-from .dialling import Dialler
 from .endpoint import Endpoint
 from .link_record import LinkRecord
 from .policy import Peer, Policy
@@ -65,10 +64,13 @@ class Link(Endpoint):
         policy: Policy | None = None,
         ssl: "SSLContext | None" = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
+        proxy: str | bool | None = True,
     ) -> None:
+        from .dialling import Dialler
+
         super().__init__(replica, policy, heartbeat)
         self._wants_restart = False
-        self._dialler = Dialler(url, ssl)
+        self._dialler = Dialler(url, ssl, proxy)
         if token is not None and (not isinstance(token, str) or len(token) > 2048):
             raise ValidationError("a token must be a string of at most 2,048 characters")
         self._url, self._token = url, token
