@@ -3,6 +3,7 @@
 Every task has an owner and ends with it. Importing this module imports trio.
 """
 
+import gc
 import logging
 import os
 import threading
@@ -12,7 +13,7 @@ from contextlib import suppress
 
 import trio
 
-from ..proto.errors import ClosedError
+from ..proto.errors import ClosedError, SyncError
 
 log = logging.getLogger("anabranch.node")
 
@@ -29,14 +30,20 @@ class Host:
         self._process = os.getpid()
 
     @property
+    def is_inherited(self) -> bool:
+        """Whether this is a forked child, where the loop does not run."""
+        return os.getpid() != self._process
+
+    @property
     def is_current(self) -> bool:
         """Whether this is the loop's thread, or a forked child: waiting here would never end."""
-        return threading.get_ident() == self._thread or os.getpid() != self._process
+        return threading.get_ident() == self._thread or self.is_inherited
 
     def soon(self, function: Callable[[], object]) -> None:
         """Call `function` on the loop, once however often it is asked for meanwhile."""
-        with suppress(trio.RunFinishedError):
-            self._token.run_sync_soon(function, idempotent=True)
+        if not self.is_inherited:
+            with suppress(trio.RunFinishedError):
+                self._token.run_sync_soon(function, idempotent=True)
 
     def spawn(
         self, function: Callable[[], Awaitable[None]], release: Callable[[], None] = lambda: None
@@ -116,11 +123,24 @@ class Background:
                 started.set_result(Host(nursery, owned=True))
                 await trio.sleep_forever()
 
-        self._thread = threading.Thread(
-            target=trio.run, args=(main,), name="anabranch", daemon=True
-        )
-        self._thread.start()
-        self.host = started.result()
+        def run() -> None:
+            try:
+                trio.run(main)
+            except BaseException as error:
+                if started.done():
+                    raise
+                # Only its text: its traceback would keep the loop's descriptors open.
+                started.set_exception(RuntimeError(str(error) or repr(error)))
+
+        self._thread = threading.Thread(target=run, name="anabranch", daemon=True)
+        try:
+            self._thread.start()
+            self.host = started.result()
+        except RuntimeError as error:
+            if self._thread.ident:
+                self._thread.join()
+                gc.collect()  # trio leaves the descriptors of a half-made loop in a cycle.
+            raise SyncError(f"cannot start the node's background thread: {error}") from None
 
     def close(self) -> None:
         self.host.soon(self.host.nursery.cancel_scope.cancel)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Final, NamedTuple, TypeAlias
 
-from ..proto.errors import AnabranchError, ClosedError
+from ..proto.errors import AnabranchError, ClosedError, StorageError
 from ..proto.event import Event, load_event
 from ..proto.limits import MIB
 from .log import read_log
@@ -54,13 +54,17 @@ class Observers:
             if self._closed.is_set():
                 raise ClosedError("the node is closed")
             if self._watcher is None and self._storage.shared:
-                self._watcher = threading.Thread(
+                watcher = threading.Thread(
                     target=self._watch,
                     args=(self._storage.log_end(),),
                     name="anabranch-watcher",
                     daemon=True,
                 )
-                self._watcher.start()
+                try:
+                    watcher.start()
+                except RuntimeError as error:
+                    raise StorageError(f"cannot watch for other processes: {error}") from None
+                self._watcher = watcher
             self.all = (*self.all, observer)
 
         def remove() -> None:

@@ -41,7 +41,11 @@ class Endpoint(AsyncClosing):
             self._ended()
             on_end(self)
 
-        self._task = host.spawn(self._main, release)
+        try:
+            self._task = host.spawn(self._main, release)
+        except BaseException:
+            stop_observing()
+            raise
 
     async def _main(self) -> None:
         import trio
@@ -88,4 +92,5 @@ class Endpoint(AsyncClosing):
     async def aclose(self) -> None:
         """`close` for trio and asyncio."""
         self._task.cancel()
-        await result_of(self._task.done)
+        if not self._host.is_inherited:
+            await result_of(self._task.done)
