@@ -4,6 +4,7 @@ import ipaddress
 import logging
 import socket
 from collections.abc import Sequence
+from functools import partial
 from time import monotonic
 from typing import TYPE_CHECKING, Any, Final
 
@@ -14,6 +15,7 @@ from ..replica import Replica
 from .endpoint import Endpoint
 from .policy import Policy, overrides
 from .session import Session
+from .sockets import close_on_fork
 from .status import LinkStatus
 
 if TYPE_CHECKING:
@@ -103,6 +105,8 @@ class Server(Endpoint):
         from .pump import Pump
 
         address = ":".join(map(str, (connection.remote_address or ("unknown",))[:2]))
+        if "." in address:  # A server on "::" sees IPv4 callers in IPv6's form.
+            address = address.removeprefix("::ffff:")
         session = Session(
             self._replica,
             leads=True,
@@ -146,11 +150,18 @@ def _listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
     try:
         found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
         family, _, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
-        if not anywhere and not ipaddress.ip_address(address[0]).is_loopback:
+        ip = ipaddress.ip_address(address[0])
+        if not anywhere and not ip.is_loopback:
             raise ValidationError(
                 f"{host!r} is reachable from other machines, and anyone could read and write; "
                 "require a token, or say so with insecure=True (--insecure)"
             )
-        return socket.create_server(address, family=family, backlog=1024)
+        bind = partial(socket.create_server, address, family=family, backlog=1024)
+        if ip.version == 6 and ip.is_unspecified and socket.has_dualstack_ipv6():
+            try:
+                return close_on_fork(partial(bind, dualstack_ipv6=True))
+            except OSError as error:  # Another server may have the port for IPv4 alone.
+                log.warning("cannot listen on port %d for IPv4 as well: %s", port, error)
+        return close_on_fork(bind)
     except (OSError, UnicodeError) as error:
         raise SyncError(f"cannot listen on {host!r} port {port}: {error}") from None
