@@ -120,6 +120,11 @@ class PostgresStorage(PostgresReader):
         self._log.wrote(batches)
         return True
 
+    def check_health(self) -> None:
+        """Raises `StorageError` if the database cannot take writes."""
+        self.fetch("DELETE FROM pending WHERE false")
+        self._log.end()
+
     def log_end(self) -> int:
         return self._log.end()
 

@@ -54,6 +54,14 @@ class Log:
 
         self._listening = threading.Lock()
         self._listener: Connection | None = None
+        pool.on_connect = self._notice_rewind
+
+    def _notice_rewind(self, connection: Connection) -> None:
+        """A new connection may reach a server that is behind. Writing to it would hide that."""
+        if known := self._end:
+            [(end,)] = run_script(connection, "SELECT coalesce(max(last), 0) FROM batches")
+            if end < known:
+                self._rewound = True
 
     def read(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         self._pool.check_open()
@@ -87,7 +95,8 @@ class Log:
         with self._lock:
             own, self._own = self._own, []
         [(end, others)] = self._pool.fetch("SELECT * FROM log_end($1, $2)", self._end, Numbers(own))
-        self._rewound |= end < self._end
+        if end < self._end:
+            self._rewound = True
         if self._rewound:  # Links would pass over whatever takes the positions they have sent.
             raise StorageError(
                 f"{self._pool.name} has gone back to an earlier state, as after a restore from "
@@ -105,9 +114,9 @@ class Log:
         with self._lock:
             self._own += batches
             if not self._announcement_due:
-                self._announcement_due = True
-                with suppress(RuntimeError):  # Closing, or exiting: the next poll anywhere does it.
+                with suppress(RuntimeError):  # There is no thread: the next poll anywhere does it.
                     self._announcer.submit(self._announce)
+                    self._announcement_due = True
 
     def _announce(self) -> None:
         time.sleep(_ANNOUNCE_SECONDS)
@@ -134,7 +143,8 @@ class Log:
         with self._listening:
             self._pool.check_open()
             try:
-                if self._listener is None:
+                if self._listener is None or not self._pool.is_current(self._listener):
+                    self._stop_listening()
                     self._listener = self._pool.connect()
                     run_script(self._listener, f"LISTEN {CHANNEL}")
                     return True

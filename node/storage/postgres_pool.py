@@ -1,15 +1,22 @@
 """Connections to PostgreSQL: lending them, replacing dead ones, and translating their errors.
 
+libpq looks for the writable server only while it connects, so the pool connects again when its
+server has turned read-only. Until there is a writable one, reads go on where they are.
+
 Work is repeated only while it cannot have been committed, or where doing it twice does no harm.
 psycopg's own pool is not used: while the server is down it makes callers wait instead of failing,
 and one fixed size lets snapshots, or writers that wait for a lock, starve the reads they depend on.
 """
 
+import math
+import os
 import struct
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, Final, TypeAlias, TypeVar
+from weakref import WeakSet
 
 import psycopg
 from psycopg.adapt import AdaptersMap, Dumper
@@ -24,6 +31,8 @@ Connection: TypeAlias = psycopg.Connection[tuple[Any, ...]]
 
 READERS: Final = 8
 WRITERS: Final = 8
+_SEARCH_SECONDS: Final = 1.0
+"""The pause between the searches for a writable server that reads make."""
 
 # Every statement is written for one plan: along an index, in its order. The planner is held to
 # that, since a plan prepared while a table was small would go on scanning it once it is large.
@@ -90,6 +99,25 @@ def run_script(connection: Connection, sql: str) -> list[Any]:
     return [] if cursor.rownumber is None else cursor.fetchall()
 
 
+def _is_read_only(connection: Connection) -> bool:
+    """As of its last statement. Before version 14, a server does not report it."""
+    return connection.pgconn.parameter_status(b"default_transaction_read_only") == b"on"
+
+
+_connections: Final[WeakSet[Connection]] = WeakSet()
+
+
+def _disconnect_in_child() -> None:
+    """Replace a forked child's copies of the sockets. Closing would end the parent's sessions."""
+    for connection in _connections:
+        with suppress(psycopg.Error, OSError), open(os.devnull, "rb") as nothing:
+            os.dup2(nothing.fileno(), connection.fileno(), inheritable=False)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_disconnect_in_child)
+
+
 class Parameters(list[object]):
     """The parameters of a statement that is being put together."""
 
@@ -115,7 +143,14 @@ class Pool:
         self._readers = threading.Semaphore(READERS)
         self._lock = threading.Lock()
         self._idle: list[Connection] = []
+        self._current: WeakSet[Connection] = WeakSet()
+        """The connections made since the pool last moved to another server."""
+        self._next_search = 0.0
         self._closed = False
+        self.on_connect: Callable[[Connection], None] = lambda connection: None
+
+    def is_current(self, connection: Connection) -> bool:
+        return connection in self._current
 
     def check_open(self) -> None:
         if self._closed:
@@ -138,7 +173,10 @@ class Pool:
             failure = self.failure(error)
         else:
             try:
+                _connections.add(connection)
                 run_script(connection, _SETTINGS)
+                self.on_connect(connection)
+                self._current.add(connection)
                 return connection
             except psycopg.Error as error:
                 connection.close()
@@ -171,7 +209,15 @@ class Pool:
                 idle = self._idle.pop() if self._idle else None
             connection = idle or self.connect()
             try:
-                return connection, begin(connection)
+                result = begin(connection)
+                may_search = _is_read_only(connection) and time.monotonic() >= self._next_search
+                if not (may_search and self._leave_server_of(connection)):
+                    return connection, result
+                connection.close()
+            except psycopg.errors.ReadOnlySqlTransaction:
+                self._take_back(connection)
+                if not self._leave_server_of(connection):
+                    raise
             except BaseException as error:
                 was_dead = idle is not None and idle.broken and isinstance(error, psycopg.Error)
                 self._take_back(connection)
@@ -180,6 +226,24 @@ class Pool:
                 elif not isinstance(error, psycopg.errors.DeadlockDetected):
                     raise
 
+    def _leave_server_of(self, read_only: Connection) -> bool:
+        """Retire every connection if a new one finds a writable server. Says whether one has."""
+        if not self.is_current(read_only):
+            return True
+        self._next_search = math.inf  # Other reads need not wait for the same search.
+        try:
+            with self.connect() as probe:
+                if run_script(probe, "SHOW transaction_read_only") != [("off",)]:
+                    return False
+        except (psycopg.Error, StorageError):
+            return False
+        finally:
+            self._next_search = time.monotonic() + _SEARCH_SECONDS
+        with self._lock:
+            self._current = WeakSet()
+        self._close_idle()
+        return True
+
     def _take_back(self, connection: Connection) -> None:
         raw = connection.pgconn
         if raw.transaction_status in (TransactionStatus.INTRANS, TransactionStatus.INERROR):
@@ -187,7 +251,8 @@ class Pool:
                 raw.exec_(b"ROLLBACK")  # psycopg's own would forget the prepared statements.
         with self._lock:
             has_room = not self._closed and len(self._idle) < READERS + WRITERS
-            if has_room and raw.transaction_status == TransactionStatus.IDLE:
+            is_idle = raw.transaction_status == TransactionStatus.IDLE
+            if has_room and is_idle and self.is_current(connection):
                 self._idle.append(connection)
                 return
         connection.close()
