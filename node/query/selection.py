@@ -4,12 +4,12 @@ An index only proposes entities. Each is judged and ranked by its own fields, so
 changes the cost and never the result.
 """
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing
 from heapq import nsmallest
-from itertools import chain
+from itertools import chain, islice
 from operator import attrgetter
-from typing import Final
+from typing import Final, Protocol, runtime_checkable
 
 from ...proto.ordering import NULL_KEY, TOP
 from ...proto.paths import ID, Path
@@ -17,15 +17,29 @@ from ...proto.query import Order
 from ..states import States
 from ..storage.indexes import COLUMN_BYTES, UNSURE, columns_of
 from ..storage.storage import Index, Loader, Reader, Record, Sieve
-from .conditions import EVERYTHING, Spans, are_points, holds, intersection, is_bounded, union
+from .conditions import EVERYTHING, Span, Spans, are_points, holds, intersection, is_bounded, union
 from .selector import Row, Selector
 
 _FEW_TIES: Final = 16
 """Up to this many entities with one value are sorted. Among more, the search goes a column on."""
 _MAX_SEEKS: Final = 4096
 """Lists of values on several columns multiply. Past this, the later ones only filter."""
+_FEW_SPANS: Final = 16
+_SIEVE_BUDGET: Final = 20_000
+"""A storage may read all the spans of the sieve for each walk. Once a search has handed over this
+many, its sieve keeps only the paths with few, or a long list would cost its length squared."""
 
 _rank: Final = attrgetter("rank")
+
+
+@runtime_checkable
+class RangeReader(Protocol):
+    """A reader for which each walk is a round trip, and that can make many at once."""
+
+    def walk_ranges(
+        self, index: Index, ranges: Spans, sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        """`Reader.walk` for each range, in any order."""
 
 
 def loader(states: States) -> Loader:
@@ -112,6 +126,7 @@ class _Search:
         self._selector = selector
         self._index = index
         self._sieve = Sieve(selector.accepts, selector.needles, [*selector.constraints.items()])
+        self._spans_handed_over = 0
         self._after = after
         self._floor = selector.rank(after) if after else b""
         self._paths = [*index.paths, ID]
@@ -131,15 +146,37 @@ class _Search:
                 seek.append(key)
             elif constant != key:  # The cursor is no match, so only its earlier keys place it.
                 break
-        rows = self._under((), _open_order(self._selector), seek, limit)
+        order = _open_order(self._selector)
+        rows = None if seek or limit is None else self._first_of_few(order, limit)
+        if rows is None:
+            rows = self._under((), order, seek, limit)
         if self._index.paths and (unsure := self._gather((), [(UNSURE, NULL_KEY)], limit)):
             return _first(chain(rows, unsure), limit)
         return rows
+
+    def _first_of_few(self, order: list[Order], limit: int) -> list[Row] | None:
+        """Read every match of a long list at once, where a round trip for each value costs more.
+
+        Returns `None` if that does not apply, or if the values prove to have many matches each.
+        """
+        if max(map(len, self._spans)) <= _FEW_SPANS or not isinstance(self._reader, RangeReader):
+            return None
+        ranges = list(self._ranges(()))
+        ends_soon = order[0].path == self._paths[0] and limit * _FEW_SPANS < len(ranges)
+        if ends_soon or len(ranges) <= _FEW_SPANS:
+            return None
+        most = _FEW_TIES * len(ranges)
+        walk = self._reader.walk_ranges(self._index, ranges, self._sieve_for(len(ranges)))
+        with closing(self._matches(walk)) as matches:
+            rows = [row for _, row in islice(matches, most)]
+        return _first(rows, limit) if len(rows) < most else None
 
     def _under(
         self, prefix: tuple[bytes, ...], order: list[Order], seek: list[bytes], count: int | None
     ) -> list[Row]:
         """The first `count` matches among the entries that start with `prefix`."""
+        if count is None and not seek:  # Every match is read, so the order of reading is free.
+            return self._gather((), list(self._ranges(prefix)), None)
         column = len(prefix)
         spans = self._spans[column]
         is_last = column == len(self._index.paths)
@@ -167,6 +204,13 @@ class _Search:
             else:
                 rows += self._in_order(prefix, *span, order, missing)
         return rows
+
+    def _ranges(self, prefix: tuple[bytes, ...]) -> Iterator[Span]:
+        """The ranges of entries that start with `prefix` and may match."""
+        spans, start = self._spans[len(prefix)], b"".join(prefix)
+        if len(prefix) < len(self._index.paths) and are_points(spans):
+            return chain.from_iterable(self._ranges((*prefix, key)) for key, _ in spans)
+        return ((start + low, start + high) for low, high in spans)
 
     def _ties(
         self,
@@ -208,13 +252,33 @@ class _Search:
         return rows
 
     def _gather(self, prefix: tuple[bytes, ...], spans: Spans, count: int | None) -> list[Row]:
+        if len(spans) > _FEW_SPANS and isinstance(self._reader, RangeReader):
+            start = b"".join(prefix)
+            ranges = [(start + low, start + high) for low, high in spans]
+            walk = self._reader.walk_ranges(self._index, ranges, self._sieve_for(len(ranges)))
+            return _first((row for _, row in self._matches(walk)), count)
         return _first((row for span in spans for _, row in self._walk(prefix, *span)), count)
+
+    def _sieve_for(self, walks: int) -> Sieve:
+        """The sieve for the next `walks` walks. The first of all gets the whole one."""
+        is_first = walks == 1 and not self._spans_handed_over
+        listed = self._sieve.spans
+        if long := sum([len(spans) for _, spans in listed if len(spans) > _FEW_SPANS]):
+            self._spans_handed_over += walks * long
+            if self._spans_handed_over > _SIEVE_BUDGET and not is_first:
+                short = [(path, spans) for path, spans in listed if len(spans) <= _FEW_SPANS]
+                self._sieve = self._sieve._replace(spans=short)
+        return self._sieve
 
     def _walk(
         self, prefix: tuple[bytes, ...], low: bytes, high: bytes, reverse: bool = False
     ) -> Generator[tuple[bytes, Row]]:
-        start = b"".join(prefix)
-        walk = self._reader.walk(self._index, start + low, start + high, reverse, self._sieve)
+        start, sieve = b"".join(prefix), self._sieve_for(1)
+        return self._matches(
+            self._reader.walk(self._index, start + low, start + high, reverse, sieve)
+        )
+
+    def _matches(self, walk: Generator[tuple[bytes, Record]]) -> Generator[tuple[bytes, Row]]:
         with closing(walk):
             for entry, record in walk:
                 if record.fields is None:

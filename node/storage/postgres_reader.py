@@ -6,7 +6,7 @@ ever left open on the server.
 
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Generator, Iterator, Sequence
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, Final
 
@@ -34,6 +34,7 @@ ABOVE_ALL: Final = b"\xff" * 33
 
 _FIRST_PAGE: Final = 64
 _LARGEST_PAGE: Final = 4096
+_RANGES_A_READ: Final = 256
 
 _POSITION: Final = (
     f"coalesce((SELECT base FROM batches WHERE batch = events.batch) + place, {UNNUMBERED})"
@@ -86,6 +87,34 @@ def record_of(row: Sequence[Any]) -> Record:
 
 def hash_of(index: Index) -> bytes:
     return blake3(pack([index.collection, index.paths])).digest()
+
+
+def _select_entries(index: Index, sieve: Sieve) -> tuple[str, Parameters, str]:
+    """The first arguments of `stream` for a walk."""
+    parameters = Parameters([hash_of(index) if index.paths else index.collection.encode()])
+    if index.paths:
+        column = "entry"
+        source = """
+            (SELECT index, entry, root AS entity FROM entries) entries,
+            LATERAL (SELECT * FROM entities WHERE root = entity OFFSET 0) entities
+            WHERE index = (SELECT number FROM indexes WHERE hash = $1)"""
+    else:
+        column, source = "id", "entities WHERE collection = $1 AND life % 2 = 1"
+    sql = f"SELECT {COLUMNS}, {column} FROM {source} AND {condition_of(sieve, parameters)}"
+    return sql, parameters, column
+
+
+def _column_bounds(index: Index, *entries: bytes) -> Sequence[bytes]:
+    if index.paths:
+        return entries
+    return [ABOVE_ALL if id is None else id.encode() for id in map(least_string, entries)]
+
+
+def _sifted(rows: Iterable[Any], index: Index, sieve: Sieve) -> Iterator[tuple[bytes, Record]]:
+    for row in rows:
+        record = record_of(row)
+        if record.fields is None or sieve.accepts(record.key[1], record.fields):
+            yield row[-1] if index.paths else value_key(record.key[1]), record
 
 
 class PostgresReader(ABC):
@@ -153,23 +182,32 @@ class PostgresReader(ABC):
     def walk(
         self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
     ) -> Generator[tuple[bytes, Record]]:
-        parameters = Parameters([hash_of(index) if index.paths else index.collection.encode()])
-        if index.paths:
-            column = "entry"
-            source = """
-                (SELECT index, entry, root AS entity FROM entries) entries,
-                LATERAL (SELECT * FROM entities WHERE root = entity OFFSET 0) entities
-                WHERE index = (SELECT number FROM indexes WHERE hash = $1)"""
-        else:
-            column, source = "id", "entities WHERE collection = $1 AND life % 2 = 1"
-            ids = map(least_string, (low, high))
-            low, high = [ABOVE_ALL if id is None else id.encode() for id in ids]
-        sql = f"SELECT {COLUMNS}, {column} FROM {source} AND {condition_of(sieve, parameters)}"
+        sql, parameters, column = _select_entries(index, sieve)
+        low, high = _column_bounds(index, low, high)
         with closing(self.stream(sql, parameters, column, low, high, reverse)) as rows:
-            for row in rows:
-                record = record_of(row)
-                if record.fields is None or sieve.accepts(record.key[1], record.fields):
-                    yield row[-1] if index.paths else value_key(record.key[1]), record
+            yield from _sifted(rows, index, sieve)
+
+    def walk_ranges(
+        self, index: Index, ranges: Sequence[tuple[bytes, bytes]], sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        """`walk` for each range, in no order. Short ranges share a statement."""
+        select, parameters, column = _select_entries(index, sieve)
+        at = len(parameters)
+        sql = f"""
+            SELECT nth, found.*
+            FROM unnest(${at + 1}, ${at + 2}) WITH ORDINALITY ranges (low, high, nth),
+            LATERAL ({select} AND {column} >= low AND {column} < high
+                ORDER BY {column} LIMIT {_FIRST_PAGE}) found"""
+        for start in range(0, len(ranges), _RANGES_A_READ):
+            some = [_column_bounds(index, *each) for each in ranges[start : start + _RANGES_A_READ]]
+            pages: dict[int, list[Any]] = {}
+            for nth, *row in self.fetch(sql, *parameters, *map(Blobs, zip(*some, strict=True))):
+                pages.setdefault(nth, []).append(row)
+            for nth, rows in pages.items():
+                yield from _sifted(rows, index, sieve)
+                if len(rows) == _FIRST_PAGE:
+                    rest = max([row[-1] for row in rows]) + b"\0", some[nth - 1][1]
+                    yield from _sifted(self.stream(select, parameters, column, *rest), index, sieve)
 
     def collections(self) -> list[str]:
         return [name.decode() for (name,) in self.fetch(_COLLECTIONS)]
