@@ -130,18 +130,19 @@ class Server(Endpoint):
     async def _answer_health(
         self, connection: "ServerConnection", request: "Request"
     ) -> "Response | None":
-        """For load balancers: 200 while the database answers, else 503."""
+        """For load balancers: 200 while the database can take writes, else 503."""
         import trio
 
         if request.path != HEALTH_PATH:
             return None
         with trio.move_on_after(_HEALTH_SECONDS):
             try:
-                await trio.to_thread.run_sync(self._replica.storage.log_end, abandon_on_cancel=True)
+                check = self._replica.storage.check_health
+                await trio.to_thread.run_sync(check, abandon_on_cancel=True)
                 return connection.respond(200, "ok\n")
-            except AnabranchError as error:
+            except (AnabranchError, RuntimeError) as error:  # The latter: no thread to be had.
                 log.warning("health check failed: %s", error)
-        return connection.respond(503, "the database does not answer\n")
+        return connection.respond(503, "the database cannot take writes\n")
 
 
 def _listen(host: str, port: int, *, anywhere: bool) -> socket.socket:

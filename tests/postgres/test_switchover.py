@@ -1,11 +1,13 @@
 """A server that stays up but turns read-only, and another that takes over."""
 
-from contextlib import ExitStack
+import http.client
+from contextlib import ExitStack, closing
 
 import pytest
 
 from anabranch import Node, StorageError
 from tests.helpers import DEADLINE, create, eventually
+from tests.node.sync.test_links import port_of
 
 from .server import Server, sql
 
@@ -90,6 +92,22 @@ def test_without_a_writable_server_reads_go_on_and_writes_fail(node, servers):
     set_read_only(servers[1], "off")
     storage.check_health()
     create(node, "second")
+
+
+def test_a_hub_is_unhealthy_while_no_server_is_writable(node, servers):
+    port = port_of(node.serve())
+
+    def health():
+        with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=DEADLINE)) as web:
+            web.request("GET", "/healthz")
+            return web.getresponse().status
+
+    assert health() == 200
+    for each in reversed(servers):
+        set_read_only(each, "on")
+    assert health() == 503
+    set_read_only(servers[1], "off")
+    assert health() == 200
 
 
 def test_a_new_server_that_is_behind_is_noticed_though_writes_fill_the_gap(node, servers):
