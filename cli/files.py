@@ -118,10 +118,9 @@ def mirror_command(
     logging.getLogger("anabranch.mirror").addHandler(logging.NullHandler())
     with failing_as(f"use {file!r} as a mirror"):
         check_name_is_usable(file)
-    with (
-        open_node(db, create=os.path.exists(file)) as node,
-        node.mirror(file, debounce=debounce) as mirror,
-    ):
+    with open_node(db, create=os.path.exists(file)) as node:
+        # The node closes it. Closing it here would ask for a flush, also after a checkout.
+        mirror = node.mirror(file, debounce=debounce)
         mirror.flush(full=full)
         _print_problems(mirror)
         loaded, written = (node.counters.get(f"mirror_{name}", 0) for name in ("loaded", "written"))

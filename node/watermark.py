@@ -25,8 +25,12 @@ class SavedMark:
 
     def raise_to(self, position: int, note: bytes = b"") -> None:
         """Record a finished save. One that a later save has overtaken changes nothing."""
-        self._storage.set_watermark(self._name, Watermark(position, note))
+        self._save(Watermark(position, note), lower=False)
 
     def reset_to(self, position: int, note: bytes = b"") -> None:
         """Record that the consumer has been found to hold less than it once saved."""
-        self._storage.set_watermark(self._name, Watermark(position, note), lower=True)
+        self._save(Watermark(position, note), lower=True)
+
+    def _save(self, watermark: Watermark, lower: bool) -> None:
+        if not self._storage.read_only:  # A watermark is only a hint, and can be done without.
+            self._storage.set_watermark(self._name, watermark, lower=lower)

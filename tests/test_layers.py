@@ -49,4 +49,4 @@ def test_heavy_dependencies_are_not_imported_until_they_are_used():
     )
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     heavy = {"trio", "asyncio", "pycrdt", "networkx", "hypothesis", "websockets", "rich", "lark"}
-    assert loaded & (heavy | {"click", "psycopg", "cryptography", "filelock"}) == set()
+    assert loaded & (heavy | {"click", "psycopg", "cryptography", "filelock", "regex"}) == set()

@@ -12,7 +12,6 @@ from ..log import by_transaction, read_log
 from ..query.selection import loader
 from ..replica import Replica
 from ..storage.sqlite import SqliteStorage
-from ..storage.sqlite_file import open_reader
 from .disk import FilePath, create, draft_of, failing_as, publish, resolve, sync_file, sync_folder
 from .output_file import check_name_is_usable, make_writable
 
@@ -31,7 +30,7 @@ def backup(replica: Replica, target: FilePath) -> None:
         os.close(create(draft, like=storage.path if isinstance(storage, SqliteStorage) else path))
         make_writable(draft)
         if isinstance(storage, SqliteStorage):
-            _copy_pages(storage.path, draft)
+            storage.copy_to(draft)
         else:
             with closing(Replica(SqliteStorage(draft, durable=False), replica.registry)) as copy:
                 _copy_log(replica, copy)
@@ -52,16 +51,6 @@ def backup(replica: Replica, target: FilePath) -> None:
 
 def _exists(path: str) -> ValidationError:
     return ValidationError(f"{path!r} exists, and a backup overwrites nothing; name a new file")
-
-
-def _copy_pages(database: str, draft: str) -> None:
-    """One step is one read transaction, which no writer waits for or restarts."""
-    with (
-        closing(open_reader(database)) as source,
-        closing(apsw.Connection(draft)) as copy,
-        copy.backup("main", source, "main") as pages,
-    ):
-        pages.step(-1)
 
 
 def _copy_log(replica: Replica, copy: Replica) -> None:

@@ -113,13 +113,18 @@ class Couriers:
                 subscriber.scheduled = True
                 self._ready.append(subscriber)
                 self._work.notify()
+            if not self._closed:
                 self._hire()
 
     def _hire(self) -> None:
         """Keep one thread free while work waits, so that a slow callback holds up no other."""
         if self._ready and not self._idle and len(self._threads) < _MAX_THREADS:
             thread = threading.Thread(target=self._run, name="anabranch-callbacks", daemon=True)
-            thread.start()
+            try:
+                thread.start()
+            except RuntimeError as error:  # The next change tries again.
+                log.warning("cannot start a thread for callbacks: %s", error)
+                return
             self._threads.add(thread)
             self._idle += 1
 

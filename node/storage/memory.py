@@ -162,7 +162,7 @@ class MemoryReader:
 
 
 class MemoryStorage(MemoryReader):
-    shared = False
+    shared = read_only = False
 
     def __init__(self) -> None:
         super().__init__(Tables())

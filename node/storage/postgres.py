@@ -46,7 +46,7 @@ class _PerThread(threading.local):
 
 
 class PostgresStorage(PostgresReader):
-    shared = True
+    shared, read_only = True, False
 
     def __init__(self, url: str) -> None:
         self._pool = pool = Pool(url)

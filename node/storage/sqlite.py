@@ -112,6 +112,7 @@ class SqliteStorage(SqliteReader):
                 self._pool = WritablePool(self.path, link, durable)
         except FAILURES as error:
             raise failure(self.path, error) from error
+        self.read_only = bool(unwritable)
         sqlite_fork.watch(self._pool)
         self._version = self._pool.version()
 

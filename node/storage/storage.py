@@ -227,6 +227,10 @@ class Storage(Reader, Protocol):
     def shared(self) -> bool:
         """Whether anyone but this object can write to the database."""
 
+    @property
+    def read_only(self) -> bool:
+        """Whether it was opened without write access, so that every write fails."""
+
     def wait_for_others(self, timeout: float) -> bool:
         """Wait at most `timeout` seconds. `False` only if nobody else wrote since the last call."""
 

@@ -248,7 +248,7 @@ class Link(Endpoint):
                 self._waits.disconnected()
                 if isinstance(error, AccessError | VersionError):
                     self._waits.fail(error)
-                await trio.to_thread.run_sync(self._save)
+                await self._save_off_the_loop()
                 delay = _FIRST_DELAY if had_synced else min(2 * delay, _LONGEST_DELAY)
                 # The jitter keeps a hub's clients from all coming back in the same instant.
                 await trio.sleep(_FIRST_DELAY / 2)
@@ -257,7 +257,13 @@ class Link(Endpoint):
         finally:
             self._go_offline("closed", self._offline.last_error)
             with trio.CancelScope(shield=True):
-                await trio.to_thread.run_sync(self._save)
+                await self._save_off_the_loop()
+
+    async def _save_off_the_loop(self) -> None:
+        import trio
+
+        with suppress(RuntimeError):  # There is no thread to be had, and it is only a hint.
+            await trio.to_thread.run_sync(self._save)
 
     def _ended(self) -> None:
         if self._replica.interests:

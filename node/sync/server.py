@@ -146,10 +146,10 @@ class Server(Endpoint):
 
 
 def _listen(host: str, port: int, *, anywhere: bool) -> socket.socket:
-    if type(port) is not int or not 0 <= port < 2**16:
+    if isinstance(port, bool) or not isinstance(port, int) or not 0 <= port < 2**16:
         raise ValidationError(f"the port must be a number from 0 to 65535, not {port!r}")
     try:
-        found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
+        found = socket.getaddrinfo(host or "0.0.0.0", int(port), type=socket.SOCK_STREAM)
         family, _, _, _, address = min(found, key=lambda each: each[0] != socket.AF_INET)
         ip = ipaddress.ip_address(address[0])
         if not anywhere and not ip.is_loopback:

@@ -25,10 +25,14 @@ def db():
 
 
 @contextmanager
-def reader_of(db, folder_mode=0o555):
+def reader_of(db, folder_mode=0o555, preload=None):
     """A process that opens the database without write access, which its owner then has again."""
     with process(db.parent) as run:
         run("with Node() as node: add('a'); ids()")  # Later it may be unable to import.
+        if preload:
+            os.chmod(preload, 0o777)
+            first = os.path.join(preload, "first")
+            run(f"with Node() as node: node.backup({first!r}); node.mirror({first!r} + '.jsonl')")
         run("if os.geteuid() == 0: os.setuid(65534)")
         for path in db.parent.iterdir():
             path.chmod(0o444)
@@ -37,6 +41,14 @@ def reader_of(db, folder_mode=0o555):
         for path in (db.parent, *db.parent.iterdir()):
             path.chmod(0o755)
         yield run
+
+
+def test_a_read_only_database_can_be_backed_up_and_mirrored(db):
+    with tempfile.TemporaryDirectory() as out, reader_of(db, preload=out) as run:
+        run(f"node.backup({out!r} + '/copy.db'); node.mirror({out!r} + '/m.jsonl').close()")
+        with Node() as fresh, Node(Path(out, "copy.db")) as copy:
+            fresh.mirror(Path(out, "m.jsonl")).close()
+            assert len(fresh.collections()) == 1 and fresh.digest() == copy.digest()
 
 
 def contents(folder):
