@@ -4,14 +4,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from anabranch.backends.counter import Counter
-from anabranch.backends.text import Text
-from anabranch.node.check import CheckReport
-from anabranch.node.edit import Edit, TextEdit
-from anabranch.node.entity import Entity
-from anabranch.node.inbox import Applied
+from anabranch.backends.text.backend import Text
+from anabranch.node.engine.check import CheckReport
+from anabranch.node.engine.entity import Entity
+from anabranch.node.engine.inbox import Applied
 from anabranch.node.models.model import Model, RefTo
 from anabranch.node.node import Node
-from anabranch.node.transaction import Transaction
+from anabranch.node.write.edit import Edit, TextEdit
+from anabranch.node.write.transaction import Transaction
 from anabranch.proto.errors import (
     AccessError,
     AlreadyExistsError,
@@ -40,29 +40,29 @@ from anabranch.proto.ids import Clock
 from anabranch.proto.values import Ref
 
 if TYPE_CHECKING:
-    from anabranch.node.derived.draft import Draft
     from anabranch.node.derived.function import derived
     from anabranch.node.derived.view import View
+    from anabranch.node.drafts.draft import Draft
     from anabranch.node.history.conflicts import Conflict
-    from anabranch.node.integrity.tree import Tree
     from anabranch.node.mirror.mirror import Mirror
     from anabranch.node.mirror.reports import Imported, MirrorProblem
+    from anabranch.node.net.link import Link
+    from anabranch.node.net.server import Server
     from anabranch.node.query.live import Changes, ChangeStream, Live
     from anabranch.node.query.pages import Page
     from anabranch.node.query.snapshot import Snapshot
-    from anabranch.node.sync.link import Link
     from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
     from anabranch.node.sync.refusals import Refusal
-    from anabranch.node.sync.server import Server
     from anabranch.node.sync.status import LinkStatus
+    from anabranch.node.trees.tree import Tree
 else:
     # These load on first use, so that a short script does not pay for what it leaves alone.
     _HOMES = {
-        "Draft": "node.derived.draft",
+        "Draft": "node.drafts.draft",
         "derived": "node.derived.function",
         "View": "node.derived.view",
         "Conflict": "node.history.conflicts",
-        "Tree": "node.integrity.tree",
+        "Tree": "node.trees.tree",
         "Mirror": "node.mirror.mirror",
         "Imported": "node.mirror.reports",
         "MirrorProblem": "node.mirror.reports",
@@ -71,14 +71,14 @@ else:
         "Live": "node.query.live",
         "Page": "node.query.pages",
         "Snapshot": "node.query.snapshot",
-        "Link": "node.sync.link",
+        "Link": "node.net.link",
         "Peer": "node.sync.policy",
         "Policy": "node.sync.policy",
         "ReadOnly": "node.sync.policy",
         "SharedSecret": "node.sync.policy",
         "TrustedSigners": "node.sync.policy",
         "Refusal": "node.sync.refusals",
-        "Server": "node.sync.server",
+        "Server": "node.net.server",
         "LinkStatus": "node.sync.status",
     }
 

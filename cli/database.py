@@ -9,7 +9,7 @@ from typing import Final
 import apsw
 import click
 
-from ..node.mirror.output_file import check_name_is_usable
+from ..node.files.output_file import check_name_is_usable
 from ..node.node import Node
 from ..node.storage.storage import Storage
 from ..proto.errors import StorageError

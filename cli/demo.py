@@ -9,9 +9,9 @@ from rich.padding import Padding
 from rich.text import Text as Styled
 
 from ..backends.counter import Counter
-from ..backends.text import Text
+from ..backends.text.backend import Text
+from ..node.net.link import Link
 from ..node.node import Node
-from ..node.sync.link import Link
 from ..proto.event import Event
 from ..proto.ids import short
 from ..proto.values import Value

@@ -7,9 +7,9 @@ from itertools import chain
 import click
 
 from ..backends.counter import Counter
-from ..backends.text import Text
+from ..backends.text.backend import Text
 from ..node.node import Node
-from ..node.transaction import Transaction
+from ..node.write.transaction import Transaction
 from ..proto.errors import InputError, NotFoundError
 from ..proto.ids import describe
 from ..proto.values import Value

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from ..node.mirror.disk import failing_as
-from ..node.mirror.exporting import check_collection_existed
-from ..node.mirror.output_file import check_name_is_usable, is_stream
+from ..node.files.disk import failing_as
+from ..node.files.output_file import check_name_is_usable, is_stream
+from ..node.transfer.exporting import check_collection_existed
 from .database import db_argument, open_node, storage_of
 from .output import counted, json_option, print_json, print_line, progress, safe
 from .paths import FileArgument

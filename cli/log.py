@@ -10,8 +10,8 @@ from typing import Any, Final
 
 import click
 
+from ..node.files.output_file import FileKind, check_output, open_output
 from ..node.history.conflicts import lost_writes
-from ..node.mirror.output_file import FileKind, check_output, open_output
 from ..proto.errors import NotFoundError
 from ..proto.event import Event
 from ..proto.ids import EventId, describe

@@ -6,9 +6,9 @@ from itertools import islice
 from typing import Final
 
 from ..backends.counter import CounterBackend
-from ..backends.text import TextBackend
-from ..backends.yrs_update import parse
-from ..node.state import LWW, UNSET
+from ..backends.text.backend import TextBackend
+from ..backends.text.yrs_update import parse
+from ..node.engine.state import LWW, UNSET
 from ..proto.event import Event
 from ..proto.values import Value
 from .output import counted, safe, show

@@ -11,8 +11,8 @@ from typing import Final
 
 import click
 
+from ..node.net.link import Link
 from ..node.node import Node
-from ..node.sync.link import Link
 from ..node.sync.policy import Policy, ReadOnly, SharedSecret
 from ..node.sync.status import LinkStatus
 from ..proto.errors import SyncError

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ..node.entity import Entity
+from ..node.engine.entity import Entity
 from ..proto.tagged_json import to_json
 from ..proto.values import Value
 

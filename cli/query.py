@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Final
 
 import click
 
-from ..node.entity import Entity
+from ..node.engine.entity import Entity
 from ..node.query.live import Live
 from ..proto.tagged_json import from_json
 from .assignments import json_or_string

@@ -15,7 +15,7 @@ from typing import Any, Final
 
 import click
 
-from ..node.mirror.output_file import FileKind, check_output, open_output
+from ..node.files.output_file import FileKind, check_output, open_output
 from ..sim import FAULTS, WORKLOADS, Run, Simulation, Workload
 from ..sim.cluster import STORAGES
 from ..sim.simulation import DEFAULT_STEPS

@@ -11,10 +11,10 @@ from typing import Any, Final
 
 import click
 
-from ..node.log import log_between
+from ..node.engine.log import log_between
+from ..node.engine.watermark import MIRROR_PREFIX, PEER_PREFIX
+from ..node.net.link_record import LinkNote
 from ..node.storage.storage import Watermark
-from ..node.sync.link_record import LinkNote
-from ..node.watermark import MIRROR_PREFIX, PEER_PREFIX
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
 from .database import db_argument, open_node, storage_of

@@ -10,25 +10,25 @@ from ..backends import PropertyBackend
 from ..proto.errors import ConflictError, ValidationError
 from ..proto.event import Event
 from ..proto.fingerprint import total
-from .arguments import check_callback, check_count
-from .check import CheckReport, check
-from .closing import AsyncClosing
-from .core import Core
 from .derived.face import Deriving
+from .engine.check import CheckReport, check
+from .engine.inbox import Applied, EventLike, Inbox
+from .engine.replica import Replica
+from .engine.state import make_registry
+from .engine.states import DEFAULT_CACHE_BYTES
+from .engine.writer import Writer
 from .history.face import Remembering
-from .inbox import Applied, EventLike, Inbox
-from .integrity.face import Guarding
-from .light.interests import Interests, is_light
 from .mirror.face import Mirroring
 from .query.face import Reading
-from .replica import Replica
-from .state import make_registry
-from .states import DEFAULT_CACHE_BYTES
+from .rules.face import Guarding
+from .runtime.arguments import check_callback, check_count
+from .runtime.closing import AsyncClosing
+from .runtime.core import Core
 from .storage import Durability, Location, open_storage
 from .storage.storage import Storage
 from .sync.face import Syncing
-from .transaction import DEFAULT_TIMEOUT, Transaction
-from .writer import Writer
+from .sync.light.interests import Interests, is_light
+from .write.transaction import DEFAULT_TIMEOUT, Transaction
 
 T = TypeVar("T")
 
@@ -134,6 +134,6 @@ class Node(Reading, Deriving, Guarding, Remembering, Syncing, Mirroring, AsyncCl
 
     async def aclose(self) -> None:
         """`close` for trio and asyncio."""
-        from .awaiting import in_thread
+        from .runtime.awaiting import in_thread
 
         await in_thread(self.close)

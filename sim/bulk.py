@@ -7,8 +7,8 @@ histories that have diverged deeply or that leave a light node far behind.
 from random import Random
 from typing import Final
 
-from ..node.light.answer import LONG_GAP
 from ..node.node import Node
+from ..node.sync.light.answer import LONG_GAP
 from ..proto.limits import MAX_FRAME_PAYLOAD
 from .cluster import Cluster
 from .errors import InvariantError

@@ -16,8 +16,8 @@ from random import Random
 from typing import Final, Literal, Self, TypeAlias
 
 from ..backends import PropertyBackend
+from ..node.engine.states import DEFAULT_CACHE_BYTES
 from ..node.node import Node
-from ..node.states import DEFAULT_CACHE_BYTES
 from ..node.sync.policy import TrustedSigners
 from ..proto.errors import ClosedError, NotFoundError, ValidationError
 from ..proto.event import Event

@@ -11,10 +11,10 @@ from contextlib import suppress
 from typing import Any, Final, Protocol, cast
 
 from ..backends import PropertyBackend
+from ..node.engine.state import EntityState, make_registry
 from ..node.node import Node
-from ..node.state import EntityState, make_registry
-from ..node.storage.memory import MemoryStorage
-from ..node.storage.sqlite import SqliteStorage
+from ..node.storage.memory.storage import MemoryStorage
+from ..node.storage.sqlite.storage import SqliteStorage
 from ..node.storage.storage import Record, Storage, Stored, Write
 from ..proto.errors import ClosedError, StorageError
 from ..proto.event import Event, load_event

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Final, NamedTuple
 
-from ..node.light.merge import Merge
-from ..node.observers import Batch
+from ..node.engine.feed import Batch
 from ..node.storage.storage import Write
+from ..node.sync.light.merge import Merge
 from .ledger import Key
 from .light_ledger import account
 from .machine import Machine

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import Any, ClassVar, Final
 
+from ..node.engine.feed import LOCAL, Batch
 from ..node.node import Node
-from ..node.observers import LOCAL, Batch
 from ..node.storage.storage import Storage, Stored, Write
 from ..proto.event import Event
 from .clock import VirtualClock

@@ -12,10 +12,10 @@ from random import Random
 from typing import Any, Final, NamedTuple
 
 from ..backends.counter import Counter
-from ..backends.text import Text
-from ..node.edit import Edit
+from ..backends.text.backend import Text
 from ..node.node import Node
-from ..node.transaction import Transaction
+from ..node.write.edit import Edit
+from ..node.write.transaction import Transaction
 from ..proto.errors import ConflictError
 from ..proto.values import Ref
 from .cluster import Cluster

@@ -9,8 +9,8 @@ from pathlib import Path
 from random import Random
 from typing import Final, Literal
 
+from ..node.engine.states import DEFAULT_CACHE_BYTES
 from ..node.node import Node
-from ..node.states import DEFAULT_CACHE_BYTES
 from ..proto.errors import ValidationError
 from .bulk import BulkWorkload
 from .cluster import STORAGES, Cluster, StorageKind

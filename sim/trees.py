@@ -9,7 +9,7 @@ from random import Random
 from typing import Any, Final, TypeAlias
 
 from ..node.node import Node
-from ..node.transaction import Transaction
+from ..node.write.transaction import Transaction
 from .cluster import Cluster
 from .errors import InvariantError
 from .topology import Name

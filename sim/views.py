@@ -10,7 +10,7 @@ from .reference import Outcome
 from .topology import Name
 
 if TYPE_CHECKING:
-    from ..node.entity import Entity
+    from ..node.engine.entity import Entity
     from ..node.query.live import Live
 
 Rows: TypeAlias = Mapping[str, Outcome]

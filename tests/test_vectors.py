@@ -10,7 +10,7 @@ from blake3 import blake3
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from anabranch import Clock, Node
-from anabranch.node.light.attestation import attest
+from anabranch.node.sync.light.attestation import attest
 from anabranch.proto import messages
 from anabranch.proto.event import root_id
 from anabranch.proto.frames import Reassembler, to_frames

@@ -1,1 +1,1 @@
-"""Memoised functions of the data, and drafts that overlay it."""
+"""Memoised functions of the data."""

@@ -12,10 +12,10 @@ from typing import Any, Final, NamedTuple
 from ...proto.errors import StorageError, ValidationError
 from ...proto.ids import Key
 from ...proto.values import same_value
-from ..core import Core
-from .journal import Journal, StorageJournal
+from ..query.journal import Journal, StorageJournal
+from ..query.overlay import Moment, mark_of
+from ..runtime.core import Core
 from .memo import Call, Called, Entry, Fetched, Got, Layer, Memo, Read
-from .moment import Moment, mark_of
 from .results import same_result
 from .view import View
 

@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from ...proto.values import Id, key_of
-from ..core import Core
 from ..models.model import Collection
+from ..runtime.core import Core
 
 if TYPE_CHECKING:
-    from .draft import Draft
+    from ..drafts.draft import Draft
     from .evaluation import Deriver
     from .memo import Call
 
@@ -25,7 +25,7 @@ class Deriving:
 
     def draft(self) -> "Draft":
         """A place for unsaved changes, which only reads through it can see."""
-        from .draft import Draft
+        from ..drafts.draft import Draft
 
         self._core.check_open()
         return Draft(self._core, self._deriver)

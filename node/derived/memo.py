@@ -10,10 +10,10 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from ...proto.ids import Key
+from ..drafts.change import DraftEdit
+from ..query.journal import Journal
+from ..query.overlay import Mark
 from ..query.selector import Selector
-from .draft_edit import DraftEdit
-from .journal import Journal
-from .moment import Mark
 
 CAPACITY: Final = 500_000
 _ENTRY_WEIGHT: Final = 4

@@ -9,7 +9,7 @@ from datetime import datetime
 from typing import Any, Final
 
 from ...proto.values import Ref, same_value
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..models.model import Model
 from ..query.pages import Page
 

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 from ...proto.errors import ClosedError
 from ...proto.ids import Key
-from ..entity import Entity
+from ..engine.entity import Entity
+from ..query.overlay import mark_of
 from ..query.reads import Reads
 from ..query.selector import Row, Selector
 from ..storage.storage import Record
 from .memo import Call, Called, Fetched, Got, Read
-from .moment import mark_of
 
 if TYPE_CHECKING:
     from .evaluation import Evaluation

@@ -9,7 +9,7 @@ from typing import Final
 from ...proto.event import Event
 from ...proto.ids import Clock, EventId
 from ...proto.values import Value, copy_value, same_value
-from ..state import LWW, UNSET
+from ..engine.state import LWW, UNSET
 from .past import Past
 
 _EVERY_FIELD: Final = -1

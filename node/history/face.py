@@ -6,11 +6,11 @@ from ...proto.errors import ValidationError
 from ...proto.event import Event
 from ...proto.ids import EMPTY_CLOCK, Clock, EventId
 from ...proto.values import Id, key_of
-from ..core import Core
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..models.model import Collection
+from ..runtime.core import Core
 from ..storage.storage import Record
-from ..transaction import Transaction
+from ..write.transaction import Transaction
 
 if TYPE_CHECKING:
     import networkx
@@ -57,7 +57,7 @@ class Remembering:
 
         It is part of `tx`, or else a transaction of its own.
         """
-        from ..integrity.joining import run_in
+        from ..write.retry import run_in
         from .revert import revert
 
         past = self._past(collection, id)

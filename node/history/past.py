@@ -12,11 +12,11 @@ from ...proto.errors import MissingEventError, NotFoundError, ValidationError
 from ...proto.event import Event
 from ...proto.ids import ID_BYTES, Clock, EventId, Key, describe, short
 from ...proto.values import Ref
-from ..entity import Entity
+from ..engine.entity import Entity
+from ..engine.replica import Replica
+from ..engine.source import stored_events
+from ..engine.state import EMPTY_STATE, EntityState, advance, one_by_one
 from ..models.model import Model
-from ..replica import Replica
-from ..source import stored_events
-from ..state import EMPTY_STATE, EntityState, advance, one_by_one
 
 Version: TypeAlias = Entity | Model | Event | bytes | str | Iterable[Event | bytes | str]
 """An entity as it was read, an event, its id as bytes or abbreviated hex, or a clock of those."""

@@ -3,12 +3,12 @@
 from typing import Final
 
 from ...backends.counter import Counter, CounterBackend
-from ...backends.text import Text, TextBackend
+from ...backends.text.backend import Text, TextBackend
 from ...proto.errors import ValidationError
 from ...proto.ids import Key, describe
 from ...proto.values import same_value
-from ..state import BUILT_IN, LWW, EntityState
-from ..transaction import Transaction
+from ..engine.state import BUILT_IN, LWW, EntityState
+from ..write.transaction import Transaction
 
 _MARKERS: Final = {TextBackend.name: Text, CounterBackend.name: Counter}
 

@@ -1,1 +1,1 @@
-"""Sync through files, and getting records in and out."""
+"""Sync through a file of events."""

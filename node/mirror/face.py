@@ -5,14 +5,14 @@ from functools import partial
 from typing import IO, TYPE_CHECKING, Any, cast
 
 from ...proto.errors import ValidationError
-from ..arguments import check_callback
-from ..core import Core
 from ..models.model import Collection, name_of
+from ..runtime.arguments import check_callback
+from ..runtime.core import Core
 from . import at_exit  # noqa: F401 (it must be registered before the application's handlers)
 
 if TYPE_CHECKING:
+    from ..files.disk import FilePath
     from ..node import Node
-    from .disk import FilePath
     from .mirror import Mirror
     from .reports import Imported
 
@@ -42,7 +42,7 @@ class Mirroring:
 
     async def mirror_async(self, path: "FilePath", **options: Any) -> "Mirror":
         """`mirror` for trio and asyncio."""
-        from ..awaiting import in_thread
+        from ..runtime.awaiting import in_thread
 
         return await in_thread(partial(self.mirror, path, **options))
 
@@ -61,7 +61,7 @@ class Mirroring:
         differ. `progress(done, total)` is called after each batch; `total` is `None` while the
         input is still being checked.
         """
-        from .importing import import_records
+        from ..transfer.importing import import_records
 
         self._core.check_open()
         report = progress or (lambda done, total: None)
@@ -82,14 +82,14 @@ class Mirroring:
 
         Each has its id under `"$id"`, unless `ids` is false. A path is replaced atomically.
         """
-        from .exporting import export_records
+        from ..transfer.exporting import export_records
 
         self._core.check_open()
         return export_records(self._core.replica, name_of(collection), target, ids, array)
 
     def backup(self, path: "FilePath") -> None:
         """Copy the database, as of one moment, into a new SQLite file. Writers carry on."""
-        from .backup import backup
+        from ..transfer.backup import backup
 
         self._core.check_open()
         backup(self._core.replica, path)

@@ -20,13 +20,10 @@ from typing import BinaryIO, Final
 from ...proto.errors import InputError, StorageError
 from ...proto.event import Event, load_event
 from ...proto.limits import MIB
-from ..inbox import Inbox
-from ..replica import Replica
-from ..storage.storage import Watermark
-from ..watermark import MIRROR_PREFIX, SavedMark
-from .backlog import Backlog, log_between
-from .canonical import Sorter
-from .disk import (
+from ..engine.inbox import Inbox
+from ..engine.replica import Replica
+from ..engine.watermark import MIRROR_PREFIX, SavedMark
+from ..files.disk import (
     create,
     draft_of,
     failing_as,
@@ -36,6 +33,9 @@ from .disk import (
     sync_descriptor,
     sync_folder,
 )
+from ..storage.storage import Watermark
+from .backlog import Backlog, log_between
+from .canonical import Sorter
 from .lines import encode_line
 from .lock import MirrorLock
 from .reports import MirrorProblem

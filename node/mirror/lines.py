@@ -11,14 +11,14 @@ from typing import Any, Final
 
 from blake3 import blake3
 
-from ...backends.text import TextBackend
-from ...backends.yrs_update import parse
+from ...backends.text.backend import TextBackend
+from ...backends.text.yrs_update import parse
 from ...proto.errors import InputError, InvalidEventError, ValidationError, VersionError
 from ...proto.event import Event, decode_event
 from ...proto.ids import EventId
 from ...proto.packing import pack, unpack_trusted
 from ...proto.tagged_json import from_json, to_json
-from .text import UNDECODABLE, dump_line
+from ..files.text import UNDECODABLE, dump_line
 
 LINE_VERSION: Final = 1
 LINE_START: Final = '{"anabranch":'

@@ -16,7 +16,7 @@ from typing import Final, TypeAlias
 import trio
 
 from ...proto.errors import ClosedError
-from ..background import Host
+from ..runtime.loop import Host
 
 _FIRST_RETRY: Final = 1.0
 _LONGEST_RETRY: Final = 60.0

@@ -10,12 +10,12 @@ from functools import partial
 from typing import Final, TypeVar
 
 from ...proto.errors import AnabranchError, ClosedError, ValidationError
-from ..awaiting import in_thread
-from ..closing import AsyncClosing
-from ..core import Core
-from ..observers import Batch
+from ..engine.feed import Batch
+from ..files.disk import FilePath, resolve
+from ..runtime.awaiting import in_thread
+from ..runtime.closing import AsyncClosing
+from ..runtime.core import Core
 from .at_exit import exit_flushes
-from .disk import FilePath, resolve
 from .reports import MirrorProblem
 
 T = TypeVar("T")

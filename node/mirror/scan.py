@@ -10,8 +10,8 @@ from blake3 import blake3
 from ...proto.errors import InputError, VersionError
 from ...proto.event import Event
 from ...proto.limits import MIB
+from ..files.text import TextSource
 from .lines import LINE_START, decode_line
-from .text import TextSource
 
 _CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
 _EVENT_START: Final = LINE_START + '1,"collection":'

@@ -13,9 +13,9 @@ from typing import Annotated, Any, Final, Literal, NamedTuple, Union, get_args, 
 from uuid import UUID
 
 from ...backends.counter import Counter
-from ...backends.text import Text
+from ...backends.text.backend import Text
 from ...proto.values import Ref, Value, normalise, plain, same_value
-from ..entity import Entity
+from ..engine.entity import Entity
 from .model import Model, RefTo, collection_of
 
 Convert = Callable[[Any], Any]

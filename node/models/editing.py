@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from dataclasses import MISSING
 from typing import Any, NamedTuple
 
-from ...backends.text import Text, TextBackend
+from ...backends.text.backend import Text, TextBackend
 from ...proto.errors import ValidationError
 from ...proto.ids import Clock, Key, describe
 from ...proto.values import Ref, Value, same_value
-from ..core import Core
-from ..edit import Edit, TextEdit
-from ..integrity.face import Guarding
-from ..integrity.follower import Fields
-from ..integrity.links import LinkField
+from ..engine.follower import Fields
+from ..rules.face import Guarding
+from ..rules.links import LinkField
+from ..runtime.core import Core
 from ..storage.storage import Record, Write
-from ..transaction import Transaction
+from ..write.edit import Edit, TextEdit
+from ..write.transaction import Transaction
 from .model import M, Model, prepared
 from .schema import Field
 

@@ -22,8 +22,8 @@ from typing import (
 from ...proto.errors import QueryError, ValidationError
 from ...proto.ids import Clock, check_name
 from ...proto.values import Id, Ref, same_value
-from ..edit import TextEdit
-from ..entity import Entity
+from ..engine.entity import Entity
+from ..write.edit import TextEdit
 
 if TYPE_CHECKING:
     from .editing import Editor

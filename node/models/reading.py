@@ -3,11 +3,11 @@
 from typing import Protocol
 
 from ...proto.errors import QueryError
-from ..core import Core
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..query.live import Live
 from ..query.pages import Page, entity_in
 from ..query.reads import selector_of
+from ..runtime.core import Core
 from .conversions import plain_parameter
 from .model import M, prepared
 

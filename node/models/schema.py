@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Final, get_origin, get_type_hints
 from ...proto.errors import LimitError, ValidationError
 from ...proto.ids import check_key, describe
 from ...proto.values import Value
-from ..entity import Entity
+from ..engine.entity import Entity
 from .conversions import conversion_for, split_marker
 from .model import Model
 

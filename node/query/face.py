@@ -4,9 +4,9 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any, overload
 
 from ...proto.values import Id, key_of
-from ..core import Core
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..models.model import M, Model, name_of, prepared, untyped
+from ..runtime.core import Core
 
 if TYPE_CHECKING:
     from .live import Live
@@ -70,7 +70,7 @@ class Reading:
             from ..models.reading import fetch
 
             return fetch(self, collection, query, params, after)
-        from ..light.asking import following
+        from ..sync.light.asking import following
         from .pages import cursor_of, fetch_page
         from .reads import selector_of
         from .selection import loader
@@ -128,7 +128,7 @@ class Reading:
         after: Any = None,
     ) -> "Page[Any]":
         """`fetch`, without holding up the event loop."""
-        from ..awaiting import in_thread
+        from ..runtime.awaiting import in_thread
 
         return await in_thread(lambda: self.fetch(collection, query, *params, after=after))
 
@@ -146,7 +146,7 @@ class Reading:
         """`live`, without holding up the event loop. Cancelling it leaves no query open."""
         from concurrent.futures import Future
 
-        from ..awaiting import in_thread
+        from ..runtime.awaiting import in_thread
 
         opened: Future[Live[Any]] = Future()
         try:

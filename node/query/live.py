@@ -8,11 +8,11 @@ from typing import Any, Final, Generic, Self, TypeVar
 from weakref import WeakKeyDictionary, WeakSet, ref
 
 from ...proto.errors import ClosedError, ValidationError
-from ..arguments import check_callback
-from ..closing import AsyncClosing
-from ..core import Core
-from ..light.asking import follow
+from ..runtime.arguments import check_callback
+from ..runtime.closing import AsyncClosing
+from ..runtime.core import Core
 from ..storage.storage import Record
+from ..sync.light.asking import follow
 from .delivery import Couriers, Mailbox, Subscriber, is_visible
 from .selector import Selector
 from .tracker import Tracker
@@ -171,7 +171,7 @@ class Live(AsyncClosing, Generic[T]):
         """`close`, without holding up the event loop."""
         self._stop()
         if self._subscribers:
-            from ..awaiting import in_thread
+            from ..runtime.awaiting import in_thread
 
             await in_thread(self.close)
 
@@ -239,7 +239,7 @@ class ChangeStream(Generic[T]):
         return self
 
     async def __anext__(self) -> Changes[T]:
-        from ..awaiting import result_of
+        from ..runtime.awaiting import result_of
 
         while True:
             await result_of(self._mailbox.arrival())

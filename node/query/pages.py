@@ -12,7 +12,7 @@ from ...proto.ordering import value_key
 from ...proto.packing import pack, unpack
 from ...proto.paths import value_at
 from ...proto.values import Value, count_items
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..storage.storage import Loader, Reader, Record
 from .selection import select
 from .selector import Row, Selector

@@ -6,7 +6,7 @@ from typing import Any, overload
 
 from ...proto.ids import Key, check_name
 from ...proto.values import Id, key_of
-from ..entity import Entity
+from ..engine.entity import Entity
 from ..models.model import M, Model, prepared, untyped
 from ..storage.storage import Record
 from .pages import Page, entity_in, page_of, position_of

@@ -14,7 +14,7 @@ from typing import Final, Protocol, runtime_checkable
 from ...proto.ordering import NULL_KEY, TOP
 from ...proto.paths import ID, Path
 from ...proto.query import Order
-from ..states import States
+from ..engine.states import States
 from ..storage.indexes import COLUMN_BYTES, UNSURE, columns_of
 from ..storage.storage import Index, Loader, Reader, Record, Sieve
 from .conditions import EVERYTHING, Span, Spans, are_points, holds, intersection, is_bounded, union

@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 from ...proto.errors import ClosedError
 from ...proto.ids import Key
-from ..closing import Closing
-from ..core import Core
-from ..entity import Entity
+from ..engine.entity import Entity
+from ..runtime.closing import Closing
+from ..runtime.core import Core
 from ..storage.indexes import with_fields
 from ..storage.storage import Reader, Record
 from .reads import Reads

@@ -11,9 +11,9 @@ from typing import Final, TypeAlias
 
 from ...proto.event import load_event
 from ...proto.ids import Key
-from ..log import log_between
-from ..observers import OTHER_PROCESS, Batch
-from ..replica import Replica
+from ..engine.feed import OTHER_PROCESS, Batch
+from ..engine.log import log_between
+from ..engine.replica import Replica
 from ..storage.indexes import with_fields
 from ..storage.storage import Record
 from .dispatch import Dispatcher

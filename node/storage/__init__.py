@@ -5,8 +5,8 @@ import re
 from typing import Literal, TypeAlias
 
 from ...proto.errors import StorageError, ValidationError
-from .memory import MemoryStorage
-from .sqlite import SqliteStorage
+from .memory.storage import MemoryStorage
+from .sqlite.storage import SqliteStorage
 from .storage import Storage
 
 Durability: TypeAlias = Literal["full", "normal"]
@@ -42,6 +42,6 @@ def _open_postgres(url: str) -> Storage:
         raise StorageError(
             "PostgreSQL needs the postgres extra: pip install 'anabranch[postgres]'"
         ) from error
-    from .postgres import PostgresStorage
+    from .postgres.storage import PostgresStorage
 
     return PostgresStorage(url)

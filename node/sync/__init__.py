@@ -1,1 +1,1 @@
-"""Sync: a protocol without I/O (`session`), and the transports that drive it."""
+"""The sync protocol, without I/O."""

@@ -3,7 +3,7 @@
 from contextlib import closing
 
 from ...proto.errors import SyncError
-from ..replica import Replica
+from ..engine.replica import Replica
 from .refusals import refused_error
 from .session import Session
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 from ...proto.messages import Message
-from ..replica import Replica
+from ..engine.replica import Replica
+from .access import View
 from .barrier import Barrier
 from .refusals import RefusalLog
-from .view import View
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey

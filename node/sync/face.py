@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from ...proto.errors import SyncError, ValidationError
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
-from ..awaiting import in_thread
-from ..core import Core
+from ..runtime.awaiting import in_thread
+from ..runtime.core import Core
 
 if TYPE_CHECKING:
     from ssl import SSLContext
@@ -16,10 +16,10 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
     from trio import Nursery
 
-    from .endpoint import Endpoint
-    from .link import Link
+    from ..net.endpoint import Endpoint
+    from ..net.link import Link
+    from ..net.server import Server
     from .policy import Policy
-    from .server import Server
 
 E = TypeVar("E", bound="Endpoint")
 
@@ -119,8 +119,8 @@ class Syncing:
     def _server(
         self, host: str, port: int, *, token: str | None = None, **options: Any
     ) -> "Server":
+        from ..net.server import Server
         from .policy import SharedSecret
-        from .server import Server
 
         self._core.check_open()
         if self._core.replica.interests is not None:
@@ -133,7 +133,7 @@ class Syncing:
 
     @_starting()
     def _link(self, url: str, **options: Any) -> "Link":
-        from .link import Link
+        from ..net.link import Link
 
         return Link(self._core.replica, url, **options)
 
@@ -142,8 +142,12 @@ class Syncing:
         core = self._core
         try:
             # The task needs these. If they failed to load there, it would end with nobody told.
-            from ..background import Host
-            from . import listener, pump, websocket  # noqa: F401
+            from ..net import (
+                listener,  # noqa: F401
+                pump,  # noqa: F401
+                websocket,  # noqa: F401
+            )
+            from ..runtime.loop import Host
 
             host = core.host() if nursery is None else Host(nursery)
             core.own(endpoint, lambda: endpoint._start(host, core.disown))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from blake3 import blake3
 
 from ...proto.errors import ValidationError
-from ..arguments import check_callback
+from ..runtime.arguments import check_callback
 
 
 @dataclass(frozen=True, slots=True)

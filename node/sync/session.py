@@ -33,13 +33,13 @@ from ...proto.errors import (
 )
 from ...proto.frames import Reassembler, to_frames
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
-from ..replica import Replica
+from ..engine.replica import Replica
+from .access import View
 from .barrier import Barrier
 from .exchange import Context, Exchange, Handlers, Traffic
+from .heartbeat import Pulse
 from .policy import Peer, Policy, overrides
-from .pulse import Pulse
 from .refusals import RefusalLog, printable
-from .view import View
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -247,13 +247,13 @@ def _exchange_for(context: Context, peer_is_light: bool) -> Exchange:
     if interests is not None and peer_is_light:
         raise AccessError("two light nodes cannot sync with each other; one must be a full node")
     if interests is not None:
-        from ..light.guest import GuestExchange
+        from .light.client import GuestExchange
 
         return GuestExchange(context, interests)
     if peer_is_light:
-        from ..light.host import HostExchange
+        from .light.server import HostExchange
 
         return HostExchange(context)
-    from .full import FullExchange
+    from .full.exchange import FullExchange
 
     return FullExchange(context)

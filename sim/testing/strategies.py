@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from ...backends import PropertyBackend
 from ...node.node import Node
-from ...node.transaction import Transaction
+from ...node.write.transaction import Transaction
 from ...proto.errors import ValidationError
 from ...proto.event import Event
 from ...proto.values import MAX_INT, MIN_INT, Ref, Value

@@ -7,11 +7,11 @@ from random import Random
 
 import pytest
 
-from anabranch.backends import text
-from anabranch.backends.text import Text, TextBackend
-from anabranch.backends.text_pool import Pool
-from anabranch.backends.yrs_document import Document
-from anabranch.backends.yrs_update import parse
+from anabranch.backends.text import backend as text
+from anabranch.backends.text.backend import Text, TextBackend
+from anabranch.backends.text.pool import Pool
+from anabranch.backends.text.yrs_document import Document
+from anabranch.backends.text.yrs_update import parse
 from anabranch.proto.errors import ValidationError, VersionError
 from anabranch.proto.packing import pack
 from anabranch.proto.ready import ReadySet
@@ -264,7 +264,7 @@ def test_a_panic_becomes_an_error_that_another_thread_may_drop():
 def test_creating_loading_and_checking_do_not_import_pycrdt():
     program = """if True:
         import sys
-        from anabranch.backends.text import TextBackend
+        from anabranch.backends.text.backend import TextBackend
         state = TextBackend.load(sys.stdin.buffer.read())
         TextBackend.check(state.encode("g", [(0, 0, "new")], bytes(8)))
         assert state.values == {"f": "hi!"} and "pycrdt" not in sys.modules

@@ -8,10 +8,11 @@ from random import Random
 import pycrdt
 import pytest
 
-from anabranch.backends import text, yrs_update
-from anabranch.backends.text import TextBackend
-from anabranch.backends.yrs_ledger import Ledger
-from anabranch.backends.yrs_update import writer_client
+from anabranch.backends.text import backend as text
+from anabranch.backends.text import yrs_update
+from anabranch.backends.text.backend import TextBackend
+from anabranch.backends.text.yrs_ledger import Ledger
+from anabranch.backends.text.yrs_update import writer_client
 from anabranch.proto.errors import LimitError, ValidationError
 from tests.data import PROJECT
 

@@ -5,7 +5,7 @@ import random
 import pytest
 
 from anabranch import Node, Text
-from anabranch.backends.yrs_typing import Typing
+from anabranch.backends.text.yrs_typing import Typing
 from tests.helpers import assert_converged, create
 
 

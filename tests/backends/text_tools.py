@@ -1,6 +1,6 @@
 """Events for text states, and updates spelt out by hand."""
 
-from anabranch.backends.text import TextBackend
+from anabranch.backends.text.backend import TextBackend
 from anabranch.proto.event import decode_event, make_event, root_id
 from anabranch.proto.ids import Clock
 from anabranch.proto.ready import ReadySet

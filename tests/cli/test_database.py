@@ -109,7 +109,7 @@ def test_a_stopped_import_says_how_far_it_got(stop, code, after):
 import signal
 from anabranch import Node
 from anabranch.cli import main
-from anabranch.node.mirror import importing
+from anabranch.node.transfer import importing
 
 def transact(node, work, transact=Node.transact, **options):
     if len(node.fetch("notes")) == {after}:

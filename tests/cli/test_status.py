@@ -3,8 +3,8 @@ import json
 import pytest
 
 from anabranch import Node, ReadOnly
-from anabranch.node.sync.link_record import LinkNote
-from anabranch.node.watermark import SavedMark
+from anabranch.node.engine.watermark import SavedMark
+from anabranch.node.net.link_record import LinkNote
 from anabranch.proto.packing import pack
 from tests.cli.running import HOSTILE, INERT, background, data, failure, invoke
 from tests.helpers import create, eventually, update

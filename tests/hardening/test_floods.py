@@ -10,8 +10,8 @@ import msgpack
 import pytest
 
 from anabranch import InvalidEventError, LimitError, Node, ProtocolError, ReadOnly
-from anabranch.backends.yrs_update import writer_client
-from anabranch.node.inbox import Inbox
+from anabranch.backends.text.yrs_update import writer_client
+from anabranch.node.engine.inbox import Inbox
 from anabranch.proto import messages as wire
 from anabranch.proto.limits import MAX_EVENT_BYTES, MAX_FRAME_PAYLOAD, MAX_NAME_BYTES, MIB
 from tests.backends.text_tools import insertion

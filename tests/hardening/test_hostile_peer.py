@@ -6,7 +6,7 @@ from random import Random
 import pytest
 
 from anabranch import BackendError, InvalidEventError, Node, ReadOnly, SharedSecret, Text
-from anabranch.backends.yrs_update import writer_client
+from anabranch.backends.text.yrs_update import writer_client
 from anabranch.proto import messages as wire
 from anabranch.proto.event import root_id
 from anabranch.proto.limits import MAX_EVENT_ITEMS, MIB

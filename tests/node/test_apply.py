@@ -13,7 +13,7 @@ from anabranch import (
     StorageError,
     Text,
 )
-from anabranch.node.inbox import Inbox
+from anabranch.node.engine.inbox import Inbox
 from tests.forge import Forged, chain, forge, raw, root, write
 from tests.helpers import assert_converged, contents, create, eventually, update
 from tests.node.spies import Journal, fail, spy_on

@@ -18,7 +18,7 @@ from anabranch import (
     TransactionTimeoutError,
     ValidationError,
 )
-from anabranch.node import transaction
+from anabranch.node.write import transaction
 from tests.helpers import assert_converged, contents, create, update
 from tests.node.spies import Journal
 

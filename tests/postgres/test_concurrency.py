@@ -78,7 +78,7 @@ def test_a_hold_that_began_before_a_write_is_logged_after_it(open_here, threads)
 
 
 def test_totals_are_exact_and_writers_go_on_while_numbering_is_stuck(url, open_here):
-    from anabranch.node.storage.postgres_schema import NUMBERING_LOCK
+    from anabranch.node.storage.postgres.schema import NUMBERING_LOCK
 
     storage = open_here()
     advance(storage, A)
@@ -142,7 +142,7 @@ def test_a_record_of_a_row_that_is_gone_is_stale(url, open_here):
 
 
 def test_snapshots_and_waiting_writers_starve_no_read(url, open_here, threads):
-    from anabranch.node.storage.postgres_pool import READERS, WRITERS
+    from anabranch.node.storage.postgres.pool import READERS, WRITERS
 
     storage = open_here()
     with ExitStack() as stack:
@@ -186,7 +186,7 @@ def test_a_write_is_announced_without_being_asked(url, open_here):
 
 
 def test_a_notification_wakes_a_waiter_that_would_not_poll(url, open_here, threads, monkeypatch):
-    monkeypatch.setattr("anabranch.node.storage.postgres_log._POLL_SECONDS", 3 * DEADLINE)
+    monkeypatch.setattr("anabranch.node.storage.postgres.log._POLL_SECONDS", 3 * DEADLINE)
     storage, other = open_here(), open_here()
     storage.log_end()
     advance(storage, A)
@@ -199,7 +199,7 @@ def test_a_notification_wakes_a_waiter_that_would_not_poll(url, open_here, threa
 
 
 def test_live_queries_miss_nothing_when_every_notification_is_lost(url, open_node, monkeypatch):
-    monkeypatch.setattr("anabranch.node.storage.postgres_log.CHANNEL", "elsewhere")
+    monkeypatch.setattr("anabranch.node.storage.postgres.log.CHANNEL", "elsewhere")
     writer, reader = open_node(url), open_node(url)
     seen = set()
     reader._core.replica.observers.add(lambda batch: seen.update(e.id for e in batch.events))
@@ -221,7 +221,7 @@ def test_two_nodes_count_every_increment(url, open_node, threads):
 
 
 def test_writers_go_on_while_an_index_is_built(url, open_node, threads, monkeypatch):
-    from anabranch.node.storage import postgres_indexes
+    from anabranch.node.storage.postgres import indexes as postgres_indexes
 
     builder, writer = open_node(url), open_node(url)
     for id in "abc":

@@ -2,7 +2,7 @@
 
 import pytest
 
-from anabranch.node.storage import postgres_reader
+from anabranch.node.storage.postgres import reader as postgres_reader
 from tests.node.query.oracle import fill, ids
 from tests.node.query.test_indexes import judged  # noqa: F401
 

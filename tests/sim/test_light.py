@@ -6,7 +6,7 @@ import networkx as nx
 import pytest
 
 from anabranch import Text, ValidationError
-from anabranch.node.light.answer import LONG_GAP
+from anabranch.node.sync.light.answer import LONG_GAP
 from anabranch.sim import WORKLOADS, Cluster, Simulation, Workload
 from tests.helpers import create, update
 

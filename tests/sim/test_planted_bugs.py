@@ -10,7 +10,7 @@ from anabranch import Node, Text
 from anabranch.backends.counter import CounterBackend
 from anabranch.backends.lww import LwwBackend
 from anabranch.cli import main
-from anabranch.node.storage.memory import MemoryStorage
+from anabranch.node.storage.memory.storage import MemoryStorage
 from anabranch.node.sync.session import Session
 from anabranch.proto import messages as wire
 from anabranch.proto.frames import Reassembler, to_frames

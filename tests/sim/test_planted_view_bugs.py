@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import pytest
 
-from anabranch.node.integrity.shape import Shape
-from anabranch.node.integrity.tree import Tree
-from anabranch.node.light import merge
-from anabranch.node.light.answer import AnswerBuilder
-from anabranch.node.light.probe import Probe
-from anabranch.node.light.subscriptions import Subscriptions
-from anabranch.node.light.target import Target
 from anabranch.node.query.window import Window
+from anabranch.node.sync.light import merge
+from anabranch.node.sync.light.answer import AnswerBuilder
+from anabranch.node.sync.light.probe import Probe
+from anabranch.node.sync.light.subscriptions import Subscriptions
+from anabranch.node.sync.light.target import Target
+from anabranch.node.trees.shape import Shape
+from anabranch.node.trees.tree import Tree
 from anabranch.proto import messages as wire
 from anabranch.sim import Cluster, InvariantError, Simulation
 from anabranch.sim.mixed import MixedWorkload

@@ -10,8 +10,10 @@ from decimal import Decimal
 import pytest
 
 from anabranch import ClosedError, Node, StorageError, ValidationError, derived
-from anabranch.node.derived import journal, memo, moment
-from anabranch.node.rebase import discard
+from anabranch.node.derived import memo
+from anabranch.node.engine.removal import discard
+from anabranch.node.query import journal
+from anabranch.node.query import overlay as moment
 
 from ...helpers import DEADLINE, create, update
 from .counting import counted, delete

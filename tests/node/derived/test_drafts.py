@@ -5,7 +5,7 @@ from typing import Annotated
 import pytest
 
 from anabranch import ClosedError, Counter, Model, NotFoundError, Ref, Text, ValidationError
-from anabranch.node.rebase import evict
+from anabranch.node.engine.removal import evict
 
 from ...helpers import assert_converged, contents, create, update
 from .counting import counted, delete

@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from anabranch.node.integrity.positions import between
-from anabranch.node.integrity.shape import Place, Shape
+from anabranch.node.trees.positions import between
+from anabranch.node.trees.shape import Place, Shape
 
 from .oracle import shown
 

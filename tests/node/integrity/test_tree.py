@@ -12,7 +12,7 @@ from anabranch import (
     NotFoundError,
     ValidationError,
 )
-from anabranch.node.storage import sqlite_reader
+from anabranch.node.storage.sqlite import reader as sqlite_reader
 from tests.helpers import assert_converged, create, update
 
 from .oracle import shown

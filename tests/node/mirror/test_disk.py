@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from anabranch import StorageError
-from anabranch.node.mirror import disk
+from anabranch.node.files import disk
 from tests.helpers import create
 from tests.node.mirror.tools import by_hand, ids_in
 

@@ -10,10 +10,10 @@ import trio
 import trio.testing
 
 from anabranch import ClosedError, StorageError
-from anabranch.node.awaiting import result_of
-from anabranch.node.background import Host
 from anabranch.node.mirror.file import MirrorFile
 from anabranch.node.mirror.manager import FlushManager
+from anabranch.node.runtime.awaiting import result_of
+from anabranch.node.runtime.loop import Host
 from tests.helpers import create
 from tests.node.mirror.tools import full_disk, ids_in, ids_of
 

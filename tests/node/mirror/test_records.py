@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from anabranch import Counter, InputError, NotFoundError, Ref, StorageError, Text, ValidationError
-from anabranch.node.mirror import importing
-from anabranch.node.mirror.json_stream import RecordReader
+from anabranch.node.transfer import importing
+from anabranch.node.transfer.json_stream import RecordReader
 from tests.data import data_path, load_data
 from tests.helpers import DEADLINE, contents, create, update
 from tests.node.mirror.tools import full_disk

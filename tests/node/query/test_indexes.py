@@ -2,9 +2,9 @@ import apsw
 import pytest
 
 from anabranch import ClosedError, QueryError, Text
+from anabranch.node.engine.state import EMPTY_STATE
 from anabranch.node.query.selection import loader, select
 from anabranch.node.query.selector import Selector
-from anabranch.node.state import EMPTY_STATE
 from anabranch.node.storage.storage import Record, Write
 from anabranch.proto.query import Query
 from tests.helpers import create, update

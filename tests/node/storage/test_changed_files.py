@@ -9,8 +9,8 @@ from contextlib import closing
 import pytest
 
 from anabranch import ClosedError, Node, StorageError
-from anabranch.node.storage.memory import MemoryStorage
-from anabranch.node.storage.sqlite import SqliteStorage
+from anabranch.node.storage.memory.storage import MemoryStorage
+from anabranch.node.storage.sqlite.storage import SqliteStorage
 from anabranch.node.storage.storage import Watermark
 
 from .files import add, ids_in, linux_only, names, process

@@ -11,8 +11,10 @@ import apsw
 import pytest
 
 from anabranch import AnabranchError, Node
-from anabranch.node.storage import open_storage, sqlite_wait, sqlite_wal
-from anabranch.node.storage.sqlite import SqliteStorage
+from anabranch.node.storage import open_storage
+from anabranch.node.storage.sqlite import wait as sqlite_wait
+from anabranch.node.storage.sqlite import wal as sqlite_wal
+from anabranch.node.storage.sqlite.storage import SqliteStorage
 from anabranch.node.storage.storage import Watermark
 from anabranch.proto.limits import MIB
 from tests.helpers import DEADLINE

@@ -17,8 +17,8 @@ from anabranch import (
     TrustedSigners,
     ValidationError,
 )
-from anabranch.node.light import attestation, subscriptions
-from anabranch.node.light.answer import AnswerBuilder
+from anabranch.node.sync.light import attestation, subscriptions
+from anabranch.node.sync.light.answer import AnswerBuilder
 from anabranch.proto import messages
 from anabranch.proto.ids import Clock
 from anabranch.proto.query import Query, encode_query

@@ -6,7 +6,8 @@ from itertools import combinations
 import pytest
 
 from anabranch import Node, ProtocolError, StorageError, SyncTimeoutError, VersionError
-from anabranch.node.sync import feed, reconcile
+from anabranch.node.sync import sender as feed
+from anabranch.node.sync.full import reconcile
 from anabranch.proto import messages
 from tests.forge import chain, forge, raw, write
 from tests.helpers import assert_converged, contents, create, update

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from anabranch.backends.counter import CounterBackend, CounterTransaction
 from anabranch.backends.lww import LwwBackend, LwwTransaction
-from anabranch.backends.text import TextBackend
+from anabranch.backends.text.backend import TextBackend
 from anabranch.sim.testing import BackendConformance, values
 
 

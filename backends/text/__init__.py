@@ -1,0 +1,1 @@
+"""Collaborative text on Yrs. `specs/text.md` is the format."""

@@ -1,0 +1,1 @@
+"""Unsaved changes over a node."""

@@ -1,0 +1,1 @@
+"""Entity states, admission, the write loop and the change feed."""

@@ -1,0 +1,69 @@
+"""What a reader gets: an entity at one moment."""
+
+from collections.abc import Iterator, Mapping
+
+from ...proto.ids import EMPTY_CLOCK, Clock
+from ...proto.values import Ref, Value, copy_value
+from ..storage.storage import Reader, Record
+from .states import States
+
+
+class Entity(Mapping[str, Value]):
+    """An immutable mapping of plain values. Lists and dicts in it are copied when read."""
+
+    __slots__ = ("_fields", "_head", "_key", "_revision")
+
+    def __init__(self, record: Record, fields: Mapping[str, Value]) -> None:
+        self._key = record.key
+        self._head = record.head
+        self._revision = record.revision
+        self._fields = fields
+
+    @property
+    def collection(self) -> str:
+        return self._key[0]
+
+    @property
+    def id(self) -> str:
+        return self._key[1]
+
+    @property
+    def ref(self) -> Ref:
+        """The value that points at this entity."""
+        return Ref(*self._key)
+
+    @property
+    def head(self) -> Clock:
+        """The newest events that these values include."""
+        return self._head or EMPTY_CLOCK  # `revert` knows an uncommitted head by this object.
+
+    @property
+    def revision(self) -> int:
+        """A number, local to this database, that rises with each visible change."""
+        return self._revision
+
+    def __getitem__(self, field: str) -> Value:
+        return copy_value(self._fields[field])
+
+    def __iter__(self) -> Iterator[str]:
+        # Replicas learn of fields in different orders, and must still print alike.
+        return iter(sorted(self._fields))
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __contains__(self, field: object) -> bool:
+        return field in self._fields
+
+    def __bool__(self) -> bool:
+        """True even without fields, so that `if node.get(...)` asks whether it exists."""
+        return True
+
+    def __repr__(self) -> str:
+        return f"Entity({self.collection!r}, {self.id!r}, {dict(self)!r})"
+
+
+def entity_of(record: Record, reader: Reader, states: States) -> Entity:
+    """The entity that an existing `record` from `reader` holds. May raise `StaleRecordError`."""
+    fields = record.fields
+    return Entity(record, states.of(reader, record).fields if fields is None else fields)

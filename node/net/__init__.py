@@ -1,0 +1,1 @@
+"""Transports, and the links and servers that drive sessions over them."""

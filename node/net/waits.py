@@ -1,0 +1,83 @@
+"""What programs wait for on a link. A wait outlives connections: each new one takes it over."""
+
+import threading
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+
+from ...proto.errors import AnabranchError
+from ...proto.ids import EventId
+from ..sync.refusals import refused_error
+from ..sync.session import Session
+
+
+@dataclass(eq=False, slots=True)
+class Wait:
+    """For the peer to store `ids`, the last at `position`; without `ids`, for both sides."""
+
+    ids: frozenset[EventId] | None = None
+    position: int = 0
+    best_effort: bool = False
+    """It is over when the connection is, and refusals are not its concern."""
+    future: Future[None] = field(default_factory=Future)
+    ticket: tuple[Session, int] | None = None
+
+
+class Waits:
+    def __init__(self) -> None:
+        self._waits: list[Wait] = []
+        self._lock = threading.Lock()
+        self._final_error: AnabranchError | None = None
+
+    def add(self, wait: Wait) -> None:
+        with self._lock:
+            if self._final_error:
+                raise self._final_error
+            self._waits.append(wait)
+
+    def remove(self, wait: Wait) -> bool:
+        """Whether it was still waiting."""
+        with self._lock:
+            count = len(self._waits)
+            self._waits = [other for other in self._waits if other is not wait]
+            return len(self._waits) < count
+
+    def ask(self, session: Session) -> None:
+        """Before a step of the session: make it find out what the new waits want to know."""
+        for wait in self._waits.copy():
+            if wait.ids is None and (wait.ticket is None or wait.ticket[0] is not session):
+                wait.ticket = (session, session.barrier.ask())
+
+    def settle(self, session: Session) -> None:
+        """After a step: end the waits that are over."""
+        for wait in self._waits.copy():
+            log = session.refusals
+            refusals, count = log.kept, log.count
+            if wait.ids is None:
+                asked, ticket = wait.ticket or (None, 0)
+                if asked is not session or session.barrier.passed < ticket:
+                    continue
+            elif (reached := session.acknowledged) is None or reached < wait.position:
+                continue
+            elif log.first_position is None or wait.position < log.first_position:
+                count = 0
+            elif (ours := tuple(r for r in refusals if wait.ids & set(r.events))) or log.is_whole:
+                refusals, count = ours, len(ours)
+            if self.remove(wait):
+                if count and not wait.best_effort:
+                    wait.future.set_exception(refused_error(refusals, count))
+                else:
+                    wait.future.set_result(None)
+
+    def disconnected(self) -> None:
+        for wait in self._waits.copy():
+            if wait.best_effort and self.remove(wait):
+                wait.future.set_result(None)
+
+    def fail(self, error: AnabranchError, *, final: bool = False) -> None:
+        """End every wait with `error`, and if it is `final`, every later one too."""
+        with self._lock:
+            waits, self._waits = self._waits, []
+            if final:
+                self._final_error = error
+        for wait in waits:
+            wait.future.set_exception(error)

@@ -1,0 +1,1 @@
+"""Rules that local commits must keep."""

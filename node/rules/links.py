@@ -1,0 +1,110 @@
+"""Rules about fields that point at other entities: they exist, and they form no cycle.
+
+Only the links that a transaction adds are judged. One that a merge has broken blocks nothing.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from ...proto.errors import ValidationError
+from ...proto.ids import Key, describe
+from ...proto.values import Ref, Value
+from ..engine.follower import Change, Fields, Follower
+from ..engine.replica import Replica
+from ..trees.shape import place_of
+from ..write.commit_view import CommitView
+from ..write.edit import Edit
+
+
+class LinkField(NamedTuple):
+    """A field that holds a `Ref`, a list of them, or nothing; or else a tree's places."""
+
+    collection: str
+    field: str
+    holds_places: bool = False
+
+    def targets(self, fields: Fields | None) -> list[Key]:
+        value = None if fields is None else fields.get(self.field)
+        if self.holds_places:
+            parent = place_of(value).parent
+            return [] if parent is None else [(self.collection, parent)]
+        return [(item.collection, item.id) for item in _items(value) if type(item) is Ref]
+
+    def added(self, edits: Iterable[Edit], to: str | None = None) -> list[tuple[Key, Key]]:
+        """The new links, from source to target. Refuses a value that is no link (into `to`)."""
+        links = []
+        for edit in edits:
+            if self.field in edit._edits:
+                source, old = edit._read.key, set(self.targets(edit._base.fields))
+                if not self.holds_places:
+                    self._check_kinds(edit)
+                for target in self.targets(edit._fields):
+                    if target not in old:
+                        if to not in (None, target[0]):
+                            raise self.error(source, f"{describe(target)} is not in {to!r}")
+                        links.append((source, target))
+        return links
+
+    def _check_kinds(self, edit: Edit) -> None:
+        old = _items(edit._base.fields.get(self.field))
+        for item in _items(edit._fields.get(self.field)):
+            if item is not None and type(item) is not Ref and item not in old:
+                problem = f"it takes a Ref, a list of Refs or None, not {type(item).__name__}"
+                raise self.error(edit._read.key, problem)
+
+    def error(self, source: Key, problem: str) -> ValidationError:
+        return ValidationError(f"field {self.field!r} of {describe(source)}: {problem}")
+
+    def check_targets_exist(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
+        for source, target in links:
+            if view.fields(target) is None:
+                raise self.error(
+                    source, f"it refers to {describe(target)}, which does not exist here"
+                )
+
+    def check_acyclic(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
+        above: dict[Key, list[Key]] = {}
+        pending = [target for _, target in links]
+        while pending:
+            key = pending.pop()
+            if key not in above and key[0] == self.collection:
+                above[key] = self.targets(view.fields(key))
+                pending += above[key]
+        if suspects := [(source, target) for source, target in links if source in above]:
+            import networkx
+
+            graph: networkx.DiGraph[Key] = networkx.DiGraph(above)
+            parts = networkx.strongly_connected_components(graph)
+            part_of = {key: number for number, part in enumerate(parts) for key in part}
+            for source, target in suspects:
+                if part_of[source] == part_of[target]:
+                    raise self.error(source, f"the link to {describe(target)} would form a cycle")
+
+
+def _items(value: Value) -> list[Value]:
+    return value if type(value) is list else [value]
+
+
+class Referrers:
+    """Who points at what through one field. It is built when a deletion first needs it."""
+
+    def __init__(self, replica: Replica, link: LinkField) -> None:
+        self._link = link
+        self._targets: dict[Key, list[Key]] = {}
+        self._sources: dict[Key, set[Key]] = {}
+        self._follower = Follower(replica, link.collection, self._take)
+
+    def stored(self, targets: Iterable[Key]) -> Iterator[tuple[Key, Key]]:
+        """The stored links to any of `targets`, from source to target."""
+        with self._follower.current():
+            return iter([(s, target) for target in targets for s in self._sources.get(target, ())])
+
+    def _take(self, changes: Iterable[Change]) -> None:
+        for record, fields in changes:
+            for target in set(self._targets.pop(record.key, ())):
+                self._sources[target].remove(record.key)
+                if not self._sources[target]:
+                    del self._sources[target]
+            for target in self._link.targets(fields):
+                self._targets.setdefault(record.key, []).append(target)
+                self._sources.setdefault(target, set()).add(record.key)

@@ -1,0 +1,1 @@
+"""What a node owns and closes, its trio loop, and awaiting it."""

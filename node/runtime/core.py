@@ -1,0 +1,95 @@
+"""What the parts of a node share, and their common end."""
+
+import os
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Final, Protocol
+from weakref import WeakSet
+
+from ...proto.errors import ClosedError
+from ..engine.replica import Replica, Rule
+from ..engine.writer import Writer
+
+if TYPE_CHECKING:
+    from ..write.transaction import Transaction
+    from .loop import Background, Host
+
+
+class Closeable(Protocol):
+    def close(self) -> None: ...
+
+
+class Core:
+    """Closing it ends all that the node started, newest first, and then the storage."""
+
+    def __init__(self, replica: Replica, writer: Writer) -> None:
+        self.replica = replica
+        self.writer = writer
+        self.rule: Callable[[Transaction], tuple[Rule | None, bool]] | None = None
+        """Checks a local commit. Returns the rule for its planned writes, and whether to hold."""
+        self.closed = False
+        self._lock = threading.RLock()
+        self._owned: dict[int, Closeable] = {}
+        self._background: Background | None = None
+        self._why_closed = "the node is closed"
+        _cores.add(self)
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise ClosedError(self._why_closed)
+
+    def own(self, part: Closeable, start: Callable[[], object] = lambda: None) -> None:
+        """Close `part` with the node. `start` runs only if the node is open, and keeps it so."""
+        with self._lock:
+            self.check_open()
+            self._owned[id(part)] = part
+            try:
+                start()
+            except BaseException:
+                self.disown(part)
+                raise
+
+    def disown(self, part: Closeable) -> None:
+        self._owned.pop(id(part), None)
+
+    def host(self) -> "Host":
+        """The node's own trio loop, started on first use."""
+        from .loop import Background
+
+        with self._lock:
+            self.check_open()
+            self._background = self._background or Background()
+            return self._background.host
+
+    def close(self) -> None:
+        with self._lock:
+            if self.closed:
+                return
+            self.closed = True
+            parts: list[Closeable | None] = [self.replica, self._background, *self._owned.values()]
+        with ExitStack() as stack:  # One part's failure must not leave the others running.
+            for part in parts:
+                if part is not None:
+                    stack.callback(part.close)
+
+    def _after_fork(self) -> None:
+        """The child has none of the parent's threads, and must not write under its name."""
+        self._lock = threading.RLock()
+        if self.replica.storage.shared or self._background or self._owned:
+            self.closed = True
+            self._why_closed = "the node was opened before this process forked; open a new one"
+        else:
+            self.writer.renew()
+
+
+_cores: Final[WeakSet[Core]] = WeakSet()
+
+
+def _after_fork() -> None:
+    for core in _cores:
+        core._after_fork()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

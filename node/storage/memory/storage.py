@@ -1,0 +1,281 @@
+"""Storage in this process's memory. Records are immutable, so it keeps the objects themselves."""
+
+import threading
+from bisect import bisect_right
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from operator import attrgetter, itemgetter
+from typing import Final
+
+from ....proto.errors import ClosedError
+from ....proto.event import Event
+from ....proto.fingerprint import Fingerprint, total
+from ....proto.ids import EventId, Key
+from ..indexes import audit
+from ..rows import (
+    BUCKET_DIGITS,
+    prefix_range,
+    totals_by_digit,
+    until_bytes,
+)
+from ..storage import (
+    UNNUMBERED,
+    Head,
+    Index,
+    Loader,
+    Place,
+    Reader,
+    Record,
+    Sieve,
+    Stored,
+    Watermark,
+    Write,
+)
+from .index import MemoryIndex
+from .tables import Tables
+
+_ordinal: Final = attrgetter("ordinal")
+_FIRST_PAGE: Final = 32
+_LARGEST_PAGE: Final = 8192
+
+
+class MemoryReader:
+    """Reads of the tables, with `overridden` records in place of the current ones."""
+
+    def __init__(self, tables: Tables) -> None:
+        self._open_tables = tables
+        self.overridden: dict[Key, Record] = {}
+        self._indexes = tables.indexes
+
+    @property
+    def _tables(self) -> Tables:
+        if self._open_tables.closed:
+            raise ClosedError("the node is closed")
+        return self._open_tables
+
+    def record(self, key: Key) -> Record:
+        tables = self._tables
+        with tables.lock:
+            return self.overridden.get(key) or tables.records.get(key) or Record.absent(key)
+
+    def records(self, keys: Collection[Key]) -> dict[Key, Record]:
+        with self._tables.lock:
+            return {key: self.record(key) for key in keys}
+
+    def scan(self, collection: str) -> Iterator[Record]:
+        records = self.records(self._tables.collections.get(collection, ()))
+        return (records[key] for key in sorted(records) if records[key].exists)
+
+    def indexes(self) -> list[Index]:
+        with self._tables.lock:
+            return sorted(index for group in self._indexes.values() for index in group)
+
+    def walk(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
+    ) -> Generator[tuple[bytes, Record]]:
+        size = _FIRST_PAGE
+        while low < high:
+            page, low, high = self._page(index, low, high, reverse, size)
+            for entry, record in page:
+                if record.fields is None or sieve.accepts(record.key[1], record.fields):
+                    yield entry, record
+            size = min(4 * size, max(_LARGEST_PAGE, len(self.overridden)))
+
+    def _page(
+        self, index: Index, low: bytes, high: bytes, reverse: bool, size: int
+    ) -> tuple[list[tuple[bytes, Record]], bytes, bytes]:
+        """The first entries of a walk, and the bounds of the rest."""
+        tables = self._tables
+        with tables.lock:
+            if index.paths:
+                kept = self._indexes.get(index.collection, {}).get(index)
+            else:
+                kept = tables.by_id.get(index.collection)
+                if kept is None and index.collection in tables.collections:
+                    kept = tables.by_id[index.collection] = tables.build(index)
+            if kept is None:
+                return [], high, high
+            entries = list(islice(kept.entries.between(low, high, reverse), size))
+            keys = zip(entries, map(kept.owners.__getitem__, entries), strict=True)
+            page = [(e, tables.records[key]) for e, key in keys if key not in self.overridden]
+            older = list(self.overridden.values())
+        if len(entries) < size:
+            rest = high, high
+        elif reverse:
+            rest, low = (low, entries[-1]), entries[-1]
+        else:
+            rest, high = (entries[-1] + b"\0", high), entries[-1] + b"\0"
+        for record in older:
+            entry = record.key[0] == index.collection and kept.entry_of(record)
+            if entry and low <= entry < high:
+                page.append((entry, record))
+        page.sort(key=itemgetter(0), reverse=reverse)
+        return page, *rest
+
+    def collections(self) -> list[str]:
+        with self._tables.lock:
+            named = self._tables.collections.items()
+            return sorted(name for name, keys in named if any(self.record(k).exists for k in keys))
+
+    def checkpoint(self, key: Key) -> tuple[int, bytes]:
+        with self._tables.lock:
+            return UNNUMBERED, b""
+
+    def events(self, ids: Collection[EventId]) -> list[Stored]:
+        with self._tables.lock:
+            return list(filter(None, map(self._tables.events.get, ids)))
+
+    def history(self, key: Key, after: int, through: int) -> list[Stored]:
+        with self._tables.lock:
+            events = self._tables.histories.get(key, [])
+            start = bisect_right(events, after, key=_ordinal)
+            return events[start : bisect_right(events, through, key=_ordinal)]
+
+    def places(self, key: Key, after: int, through: int) -> list[Place]:
+        return [Place(*each[:3], len(each.data)) for each in self.history(key, after, through)]
+
+    def heads(self, prefix: str) -> Iterator[Head]:
+        tables = self._tables
+        first, last = prefix_range(prefix, BUCKET_DIGITS)
+        with tables.lock:
+            tables.count_heads()
+            buckets = filter(None, map(tables.buckets.get, range(first, last + 1)))
+            heads = {root: head for bucket in buckets for root, head in bucket.items()}
+            heads |= {r.root: Head(r.root, r.key, r.head) for r in self.overridden.values()}
+        return iter(
+            sorted(h for h in heads.values() if h.clock and h.root.hex().startswith(prefix))
+        )
+
+    def fingerprints(self, prefix: str) -> list[Fingerprint]:
+        tables = self._tables
+        with tables.lock:
+            if len(prefix) >= BUCKET_DIGITS or self.overridden:
+                return totals_by_digit(prefix, self.heads(prefix))
+            tables.count_heads()
+            first, last = prefix_range(prefix, BUCKET_DIGITS)
+            groups: list[list[Fingerprint]] = [[] for _ in range(16)]
+            for bucket, part in tables.totals.items():
+                if first <= bucket <= last:
+                    groups[(bucket - first) * 16 // (last + 1 - first)].append(part)
+        return [total(group) for group in groups]
+
+
+class MemoryStorage(MemoryReader):
+    shared = read_only = False
+
+    def __init__(self) -> None:
+        super().__init__(Tables())
+        self._turn = threading.RLock()
+        self._snapshots: list[MemoryReader] = []
+        self._watermarks: dict[str, Watermark] = {}
+
+    def write(
+        self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
+    ) -> bool:
+        tables = self._tables
+        with self._turn, tables.lock:
+            for guard in guards:
+                if not self._is_current(guard):
+                    return False
+            for write in writes:
+                if not self._is_current(write.before):
+                    return False
+            for snapshot in self._snapshots:
+                for write in writes:
+                    snapshot.overridden.setdefault(write.after.key, write.before)
+            end = len(tables.log)
+            try:
+                tables.add(writes, log)
+            except BaseException:  # Ctrl-C, or memory has run out.
+                tables.take_back(writes, log, end)
+                raise
+            for write in writes:
+                if write.dropped:
+                    tables.drop(write.after.key, write.dropped)
+        return True
+
+    def _is_current(self, record: Record) -> bool:
+        current = self._open_tables.records.get(record.key)
+        if current is None:
+            return not record.head and not record.length
+        return current.length == record.length and current.head == record.head
+
+    @contextmanager
+    def hold(self, keys: Collection[Key]) -> Iterator[None]:
+        with self._turn:
+            if self._open_tables.closed:
+                raise ClosedError("the node is closed")
+            yield
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Reader]:
+        tables = self._tables
+        with tables.lock:
+            snapshot = MemoryReader(tables)
+            self._snapshots.append(snapshot)
+        try:
+            yield snapshot
+        finally:
+            with tables.lock:
+                self._snapshots.remove(snapshot)
+
+    def log_end(self) -> int:
+        tables = self._tables
+        with tables.lock:
+            return len(tables.log)
+
+    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
+        return self.log_at(range(after + 1, through + 1), max_bytes)
+
+    def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
+        log = self._tables.log
+        return until_bytes(filter(None, (log[at - 1] for at in positions)), max_bytes)
+
+    def wait_for_others(self, timeout: float) -> bool:
+        return False
+
+    def watermarks(self) -> dict[str, Watermark]:
+        with self._tables.lock:
+            return self._watermarks.copy()
+
+    def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
+        with self._tables.lock:
+            if lower or watermark.position >= self._watermarks.get(name, watermark).position:
+                self._watermarks[name] = watermark
+
+    def create_index(self, index: Index, load: Loader) -> None:
+        tables = self._tables
+        with self._turn:  # It keeps writers out, and lets readers carry on.
+            group = tables.indexes.get(index.collection, {})
+            if index not in group:
+                self._declare(index.collection, group | {index: tables.build(index)})
+
+    def drop_index(self, index: Index) -> bool:
+        with self._turn:
+            group = self._tables.indexes.get(index.collection, {})
+            self._declare(index.collection, {i: kept for i, kept in group.items() if i != index})
+            return index in group
+
+    def _declare(self, collection: str, group: dict[Index, MemoryIndex]) -> None:
+        tables = self._tables
+        with tables.lock:
+            self._indexes = tables.indexes = tables.indexes | {collection: group}
+
+    def verify(self, load: Loader | None = None) -> list[str]:
+        tables = self._tables
+        problems: list[str] = []
+        with self._turn:
+            for collection, group in tables.indexes.items():
+                records = self.records(tables.collections.get(collection, ())).values()
+                for index, kept in group.items():
+                    entries = {kept.owners[entry]: entry for entry in kept.entries}
+                    problems += audit(self, index, [(entries.get(r.key), r) for r in records], load)
+        return problems
+
+    def check_health(self) -> None:
+        self.log_end()
+
+    def close(self) -> None:
+        with self._turn:
+            self._open_tables.closed = True

@@ -1,0 +1,108 @@
+"""What the in-memory storage holds. Records and the log are the truth; the rest follows them."""
+
+import threading
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from operator import attrgetter
+from typing import Final
+
+from ....proto.event import Event
+from ....proto.fingerprint import Fingerprint, difference, total
+from ....proto.ids import EMPTY_CLOCK, EventId, Key
+from ..rows import (
+    bucket_of,
+    with_ordinals,
+)
+from ..storage import (
+    Head,
+    Index,
+    Record,
+    Stored,
+    Write,
+)
+from .index import MemoryIndex
+
+_ordinal: Final = attrgetter("ordinal")
+
+
+class Tables:
+    """The data. `lock` is held only while it is read or changed, never while anyone plans."""
+
+    def __init__(self) -> None:
+        self.lock = threading.RLock()
+        self.closed = False
+        self.records: dict[Key, Record] = {}
+        self.collections: defaultdict[str, list[Key]] = defaultdict(list)
+        self.log: list[Stored | None] = []
+        self.events: dict[EventId, Stored] = {}
+        self.histories: defaultdict[Key, list[Stored]] = defaultdict(list)
+        self.buckets: defaultdict[int, dict[EventId, Head]] = defaultdict(dict)
+        self.totals: defaultdict[int, Fingerprint] = defaultdict(Fingerprint)
+        self.uncounted: set[Key] = set()
+        self._counting = False
+        self.indexes: dict[str, dict[Index, MemoryIndex]] = {}
+        """By collection. It is replaced and never changed, so a snapshot can keep its own."""
+        self.by_id: dict[str, MemoryIndex] = {}
+        """Made when a collection is first walked by id."""
+
+    def build(self, index: Index) -> MemoryIndex:
+        keys = self.collections.get(index.collection, ())
+        return MemoryIndex(index, map(self.records.__getitem__, keys))
+
+    def add(self, writes: Sequence[Write], log: Sequence[Event]) -> None:
+        for write in writes:
+            key = write.after.key
+            if key not in self.records:
+                self.collections[key[0]].append(key)
+            self.records[key] = write.after
+            self.uncounted.add(key)
+            if key[0] in self.by_id and (write.before.life ^ write.after.life) & 1:
+                self.by_id[key[0]].put(write.after)
+            if key[0] in self.indexes:
+                for kept in self.indexes[key[0]].values():
+                    kept.put(write.after)
+        for key, ordinal, event in with_ordinals(writes, log):
+            stored = Stored(len(self.log) + 1, ordinal, event.id, event.data)
+            self.log.append(stored)
+            self.events[event.id] = stored
+            self.histories[key].append(stored)
+
+    def take_back(self, writes: Sequence[Write], log: Sequence[Event], end: int) -> None:
+        """Undo however much of `add` has been done, to a log that ended at `end`."""
+        del self.log[end:]
+        for event in log:
+            self.events.pop(event.id, None)
+        for before, *_ in writes:
+            history = self.histories[before.key]
+            del history[bisect_right(history, before.length, key=_ordinal) :]
+            self.records[before.key] = before
+        for name in {write.before.key[0] for write in writes}:
+            self.collections[name] = [key for key in self.records if key[0] == name]
+            self.by_id.pop(name, None)
+            for index in self.indexes.get(name, ()):
+                self.indexes[name][index] = self.build(index)
+
+    def drop(self, key: Key, ids: Collection[EventId]) -> None:
+        for event_id in ids:
+            if stored := self.events.pop(event_id, None):
+                self.log[stored.position - 1] = None
+        self.histories[key] = [kept for kept in self.histories[key] if kept.id in self.events]
+
+    def count_heads(self) -> None:
+        """Bring buckets and totals up to date. A node that never syncs never pays for them."""
+        if self._counting:  # The last count was interrupted.
+            self.buckets.clear()
+            self.totals.clear()
+            self.uncounted.update(self.records)
+        self._counting = True
+        for key in self.uncounted:
+            record = self.records[key]
+            bucket = bucket_of(record.root)
+            old = self.buckets[bucket].pop(record.root, None)
+            change = difference(record.root, old.clock if old else EMPTY_CLOCK, record.head)
+            self.totals[bucket] = total((self.totals[bucket], change))
+            if record.head:
+                self.buckets[bucket][record.root] = Head(record.root, key, record.head)
+        self.uncounted.clear()
+        self._counting = False

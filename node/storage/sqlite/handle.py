@@ -1,0 +1,166 @@
+"""A descriptor of one of a database's files, with locks that belong to it and not to the process.
+
+SQLite's POSIX locks all vanish when the process closes any descriptor of the file. These do not.
+For the same reason a handle's descriptor is kept for reuse until its database has no handle left.
+Only Linux has such locks. Elsewhere a handle opens nothing, reads nothing, and gets every lock.
+"""
+
+import os
+import struct
+import sys
+import threading
+from contextlib import suppress
+from typing import Final, NamedTuple, TypeAlias
+
+from ....proto.errors import StorageError
+
+if sys.platform != "win32":
+    import fcntl
+
+Identity: TypeAlias = tuple[int, int]
+ByteRange: TypeAlias = tuple[int, int]
+"""The first byte and the length of a lock. A length of 0 has no end."""
+
+_F_OFD_GETLK: Final = 36  # Some builds of Python lack the names.
+_F_OFD_SETLK: Final = 37
+_FLOCK: Final = struct.Struct("hhqqi4x")
+
+
+class _Spare(NamedTuple):
+    database: Identity
+    identity: Identity
+    descriptor: int
+
+
+_lock = threading.RLock()
+_handles: Final[set["Handle"]] = set()
+_spares: Final[list[_Spare]] = []
+
+
+def stat(path: str) -> os.stat_result | None:
+    try:
+        return os.stat(path)
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except OSError as error:
+        raise StorageError(f"cannot look at {path!r}: {error.strerror}") from error
+
+
+def identity_of(status: os.stat_result | None) -> Identity | None:
+    return status and (status.st_dev, status.st_ino)
+
+
+class Handle:
+    def __init__(self, path: str, database: "Handle | None" = None, create: bool = False) -> None:
+        self.path = path
+        self._descriptor: int | None = None
+        try:
+            with _lock:
+                if create and not os.path.exists(path):
+                    os.close(os.open(path, os.O_RDWR | os.O_CREAT, 0o644))
+                status = os.stat(path)
+                self.identity: Identity = (status.st_dev, status.st_ino)
+                self.database: Identity = database.identity if database else self.identity
+                if sys.platform == "linux":
+                    self._descriptor = self._take_spare() or os.open(path, os.O_NONBLOCK)
+                    _handles.add(self)
+        except OSError as error:
+            raise StorageError(f"cannot open {path!r}: {error.strerror}") from error
+
+    def _take_spare(self) -> int | None:
+        for spare in _spares:
+            if spare.identity == self.identity:
+                _spares.remove(spare)
+                return spare.descriptor
+        return None
+
+    def has_name(self) -> bool:
+        return identity_of(stat(self.path)) == self.identity
+
+    def status(self) -> os.stat_result | None:
+        """The status of the open file, whatever its name is now."""
+        return None if self._descriptor is None else os.fstat(self._descriptor)
+
+    def size(self) -> int | None:
+        return None if self._descriptor is None else os.lseek(self._descriptor, 0, os.SEEK_END)
+
+    def read(self, start: int, length: int) -> bytes:
+        try:
+            return b"" if self._descriptor is None else os.pread(self._descriptor, length, start)
+        except OSError as error:
+            raise StorageError(f"cannot read {self.path!r}: {error.strerror}") from error
+
+    def share(self, where: ByteRange) -> bool:
+        """Take a read lock. `False` if somebody has a write lock there."""
+        try:
+            if self._descriptor is not None:
+                _lock_range(self._descriptor, _F_OFD_SETLK, fcntl.F_RDLCK, where)
+        except OSError as error:  # Any other error means that the file system has no such locks.
+            return not isinstance(error, BlockingIOError)
+        return True
+
+    def unshare(self, where: ByteRange) -> None:
+        if self._descriptor is not None:
+            with suppress(OSError):
+                _lock_range(self._descriptor, _F_OFD_SETLK, fcntl.F_UNLCK, where)
+
+    def find_lock(self, where: ByteRange) -> int | None:
+        """The first byte of a lock that somebody else has in the range."""
+        if self._descriptor is not None:
+            with suppress(OSError):
+                found = _lock_range(self._descriptor, _F_OFD_GETLK, fcntl.F_WRLCK, where)
+                kind, _, start, _, _ = _FLOCK.unpack(found)
+                return None if kind == fcntl.F_UNLCK else start
+        return None
+
+    def lock(self) -> bool:
+        """Take the exclusive lock on the whole file, if it is free. Ranges do not affect it."""
+        try:
+            if self._descriptor is not None:
+                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            return not isinstance(error, BlockingIOError)
+        return True
+
+    def unlock(self) -> None:
+        try:
+            if self._descriptor is not None:
+                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+        except OSError:
+            pass
+
+    def close(self) -> None:
+        with _lock:
+            if self._descriptor is None:
+                return
+            self.unshare((0, 0))
+            self.unlock()
+            spare = _Spare(self.database, self.identity, self._descriptor)
+            self._descriptor = None
+            _handles.remove(self)
+            _spares.append(spare)
+            _close_spares()
+
+    @staticmethod
+    def close_inherited() -> None:
+        """In a forked child: close every descriptor. Unlocking would release the parent's locks."""
+        global _lock
+        _lock = threading.RLock()
+        while _handles:
+            handle = _handles.pop()
+            descriptor, handle._descriptor = handle._descriptor, None
+            if descriptor is not None:
+                os.close(descriptor)
+        _close_spares()
+
+
+def _lock_range(descriptor: int, command: int, kind: int, where: ByteRange) -> bytes:
+    return fcntl.fcntl(descriptor, command, _FLOCK.pack(kind, os.SEEK_SET, *where, 0))
+
+
+def _close_spares() -> None:
+    in_use = {handle.database for handle in _handles.copy()}
+    for spare in _spares.copy():
+        if spare.database not in in_use and spare in _spares:  # A finaliser may have closed it.
+            _spares.remove(spare)
+            os.close(spare.descriptor)

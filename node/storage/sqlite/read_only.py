@@ -1,0 +1,136 @@
+"""The connections to an SQLite file that this process may only read. They create no file.
+
+While there is a WAL and a WAL index, SQLite registers a reader there as usual. Otherwise the reader
+is unregistered: it takes the files as they lie, under a lock that makes a node that arrives put off
+its checkpoints. Should another program write to the database file meanwhile, the read raises.
+"""
+
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Final, NoReturn
+
+import apsw
+
+from ....proto.errors import StorageError
+from .file import is_new, open_reader
+from .guard import SHARED_LOCK, changed, check_pairing, moved, share
+from .handle import ByteRange, Handle, identity_of, stat
+from .pool import SqlitePool
+from .wait import retry
+
+UNREGISTERED_READER: Final[ByteRange] = (2**61, 1)
+_RECOVERY_SECONDS: Final = 5
+_UNLOCKED_VFS: Final = "win32-none" if os.name == "nt" else "unix-none"
+
+
+def find_unwritable(path: str) -> str | None:
+    """The file or folder that keeps this process from writing to the existing database `path`."""
+    if os.path.exists(path):
+        for file in (path, f"{path}-wal", f"{path}-shm"):
+            # Another process may create or delete the last two at any moment.
+            if not _may_write(file):
+                if not _may_write(os.path.dirname(path)) and not os.path.exists(file):
+                    return os.path.dirname(path)
+                if os.path.exists(file) and not _may_write(file) and os.path.exists(file):
+                    return file
+    return None
+
+
+def _may_write(path: str) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
+def _stamp(path: str) -> object:
+    status = stat(path)
+    return status and (status.st_ino, status.st_size, status.st_mtime_ns)
+
+
+class ReadOnlyPool(SqlitePool):
+    def __init__(self, path: str, unwritable: str) -> None:
+        super().__init__(path)
+        self._unwritable = unwritable
+        self._opened_at: object = None
+        self._database = Handle(path)
+        try:
+            check_pairing(self._database, writable=False)
+            with self.reader() as connection:
+                if is_new(connection, path):
+                    self.transaction()
+        except BaseException:
+            self.close()
+            raise
+
+    def transaction(self) -> NoReturn:
+        self._check_open()
+        raise StorageError(
+            f"{self.path!r} is read-only: this process had no write access to "
+            f"{self._unwritable!r} when it opened the database"
+        )
+
+    commit = transaction
+
+    def check(self) -> None:
+        self._check_open()
+        if not self._database.has_name():
+            raise changed(moved(self.path))
+
+    def version(self) -> object:
+        files = _stamp(self.path), _stamp(f"{self.path}-wal")
+        return files, self.fetch("SELECT max(position) FROM events", ())
+
+    @contextmanager
+    def _borrow(self) -> Iterator[apsw.Connection]:
+        self.check()
+        with closing(Handle(self.path)) as locks, ExitStack() as stack:
+            share(locks, SHARED_LOCK)  # From here on, a WAL that appears also stays.
+            share(locks, UNREGISTERED_READER)
+            wal, shm = stat(f"{self.path}-wal"), stat(f"{self.path}-shm")
+            stamp = _stamp(self.path)
+            if registered := bool(wal and shm):
+                locks.unshare(UNREGISTERED_READER)
+                options = "readonly_shm=1"
+                state: object = (identity_of(wal), identity_of(shm))
+            else:
+                options = "vfs=" + _UNLOCKED_VFS if wal and wal.st_size else "immutable=1"
+                state = (stamp, _stamp(f"{self.path}-wal"))
+
+            def check_unchanged(*statement: object) -> bool:
+                if not registered and _stamp(self.path) != stamp:
+                    raise StorageError(f"{self.path!r} was written during this read; read again")
+                return True
+
+            with self._lock:
+                if state != self._opened_at:
+                    self._opened_at = state
+                    self._close_idle()
+                idle = self._take_idle()
+            connection = idle or open_reader(f"{Path(self.path).as_uri()}?mode=ro&{options}")
+            stack.callback(self._give_back_if_current, connection, state)
+            if not idle and options.startswith("vfs"):  # It keeps the WAL index in memory.
+                connection.pragma("locking_mode", "EXCLUSIVE")
+            connection.exec_trace = check_unchanged
+            if registered:
+                retry(lambda: _is_recovered(connection), _RECOVERY_SECONDS)
+            yield connection
+            check_unchanged()
+
+    def _give_back_if_current(self, connection: apsw.Connection, state: object) -> None:
+        with self._lock:
+            if state == self._opened_at:
+                self._give_back(connection)
+            else:
+                connection.close(force=True)
+
+    def _release(self) -> None:
+        self._database.close()
+
+
+def _is_recovered(connection: apsw.Connection) -> bool:
+    """`False` while a writer that has just arrived has yet to build the WAL index."""
+    try:
+        connection.execute("PRAGMA data_version").fetchall()
+    except apsw.ReadOnlyError:
+        return False
+    return True

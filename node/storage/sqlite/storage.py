@@ -1,0 +1,267 @@
+"""Storage in an SQLite file that several threads and processes may share."""
+
+import os
+import threading
+import time
+from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from typing import Any, Final
+
+import apsw
+
+from ....proto.errors import AnabranchError, ClosedError
+from ....proto.event import Event
+from ....proto.ids import Key
+from ..rows import bucket_changes, serialise, slot_of, until_bytes, with_ordinals
+from ..storage import Index, Loader, Reader, Record, Stored, Watermark, Write
+from . import fork as sqlite_fork
+from . import indexes as sqlite_indexes
+from .file import resolve
+from .pool import FAILURES, SqlitePool, failure, fetch
+from .read_only import ReadOnlyPool, find_unwritable
+from .reader import EVENTS, SqliteReader
+from .writable import WritablePool
+
+_POLL_SECONDS: Final = 0.02
+
+_INSERT_ENTITY: Final = """
+    INSERT INTO entities (
+        head, generation, life, length, revision, commits, partial, credit, fields, state,
+        collection, id, root, slot
+    ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
+_UPDATE_ENTITY: Final = """
+    UPDATE entities SET head = ?, generation = ?, life = ?, length = ?, revision = ?, commits = ?,
+        partial = ?, credit = ?, fields = ?, state = ?
+    WHERE number = ? AND length = ? AND head = ?"""
+_ADD_FINGERPRINT: Final = """
+    INSERT INTO fingerprints VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
+    SET entities = entities + ?2, a = a + ?3, b = b + ?4, c = c + ?5, d = d + ?6"""
+# SQLite gives a new row the greatest position plus one. The last row is therefore blanked and
+# kept, so that no position is used twice.
+_DROP_EVENT: Final = """
+    DELETE FROM events WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1
+        AND position < (SELECT max(position) FROM events)"""
+_BLANK_EVENT: Final = """
+    UPDATE events SET entity = NULL, ordinal = NULL, id = NULL, data = NULL
+    WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1"""
+
+
+class _Snapshot(SqliteReader):
+    """Reads on a connection that stays inside one read transaction."""
+
+    def __init__(self, path: str, connection: apsw.Connection) -> None:
+        self._path = path
+        self._open_connection: apsw.Connection | None = connection
+        self._cursors: set[apsw.Cursor] = set()
+        self._lock = threading.RLock()
+
+    @property
+    def _connection(self) -> apsw.Connection:
+        if self._open_connection is None:
+            raise ClosedError("the snapshot is closed")
+        return self._open_connection
+
+    def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
+        try:
+            with self._lock:
+                return fetch(self._connection, sql, bindings)
+        except FAILURES as error:
+            raise failure(self._path, error) from error
+
+    def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
+        try:
+            with self._lock:
+                cursor = self._connection.execute(sql, bindings)
+                self._cursors.add(cursor)
+            try:
+                while True:
+                    with self._lock:
+                        row = next(cursor, None)
+                    if row is None:
+                        return
+                    yield row
+            finally:
+                with self._lock:
+                    self._cursors.discard(cursor)
+                    cursor.close()
+        except FAILURES as error:
+            raise failure(self._path, error) from error
+
+    def close(self) -> None:
+        """End the transaction. A cursor left open would pin the connection to this moment."""
+        with self._lock:
+            connection, self._open_connection = self._connection, None
+            for cursor in self._cursors.copy():
+                cursor.close(force=True)
+            if connection.in_transaction:  # An I/O error ends it, and must not be masked.
+                connection.execute("ROLLBACK")
+
+
+class SqliteStorage(SqliteReader):
+    shared = True
+
+    def __init__(self, path: str | os.PathLike[str], *, durable: bool = True) -> None:
+        self.path, link = resolve(path)
+        sqlite_fork.check_lockable(self.path)
+        for pool in sqlite_fork.watched():  # One of them may have lost a file to this path.
+            with suppress(AnabranchError):
+                pool.check()
+        try:
+            if unwritable := find_unwritable(self.path):
+                self._pool: SqlitePool = ReadOnlyPool(self.path, unwritable)
+            else:
+                self._pool = WritablePool(self.path, link, durable)
+        except FAILURES as error:
+            raise failure(self.path, error) from error
+        self.read_only = bool(unwritable)
+        sqlite_fork.watch(self._pool)
+        self._version = self._pool.version()
+
+    @property
+    def _writer(self) -> apsw.Connection:
+        return self._pool.writer
+
+    def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
+        return self._pool.fetch(sql, *bindings)
+
+    def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
+        with self._pool.reader() as connection, closing(connection.execute(sql, bindings)) as rows:
+            yield from rows
+
+    @contextmanager
+    def snapshot(self) -> Iterator[Reader]:
+        with self._pool.reader() as connection:
+            # A read transaction begins with its first read, not with BEGIN.
+            connection.execute("BEGIN; SELECT 1 FROM watermarks LIMIT 1").fetchall()
+            with closing(_Snapshot(self.path, connection)) as snapshot:
+                yield snapshot
+
+    def hold(self, keys: Collection[Key] = ()) -> AbstractContextManager[None]:
+        return self._pool.transaction()
+
+    def write(
+        self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
+    ) -> bool:
+        with self.hold():
+            for guard in guards:
+                current = self.record(guard.key)
+                if current.length != guard.length or current.head != guard.head:
+                    return False
+            cursor = self._writer.cursor()
+            numbers = {}
+            for write in writes:
+                number = self._write_entity(cursor, write)
+                if number is None:
+                    return False
+                numbers[write.after.key] = number
+            sqlite_indexes.keep_up(cursor, writes, numbers)
+            cursor.executemany(
+                "INSERT INTO events (entity, ordinal, id, data) VALUES (?, ?, ?, ?)",
+                [(numbers[key], at, e.id, e.data) for key, at, e in with_ordinals(writes, log)],
+            )
+            changes = bucket_changes(writes).items()
+            cursor.executemany(_ADD_FINGERPRINT, [(bucket, *change) for bucket, change in changes])
+            self._pool.commit()
+        return True
+
+    def _write_entity(self, cursor: apsw.Cursor, write: Write) -> int | None:
+        """Move one entity's row on, and return its number, or `None` if it had moved already."""
+        before, after = write.before, write.after
+        number, credit = before.row or (None, 0)
+        columns = serialise(write, credit)
+        values = (
+            *(bytes(after.head), after.generation, after.life, after.length, after.revision),
+            *(after.commits, after.partial, columns.credit, columns.fields, columns.state),
+        )
+        if number is None:
+            cursor.execute(_INSERT_ENTITY, (*values, *after.key, after.root, slot_of(after.root)))
+            number = self._writer.last_insert_rowid()
+        else:
+            cursor.execute(_UPDATE_ENTITY, (*values, number, before.length, bytes(before.head)))
+        if not self._writer.changes():
+            return None
+        if columns.checkpoint is not None:
+            row = (number, after.length, columns.checkpoint)
+            cursor.execute("INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?)", row)
+        elif credit and not columns.credit:
+            cursor.execute("DELETE FROM checkpoints WHERE entity = ?", (number,))
+        if write.dropped:
+            cursor.executemany(_DROP_EVENT, list(zip(write.dropped)))
+            cursor.executemany(_BLANK_EVENT, list(zip(write.dropped)))
+        return number
+
+    def log_end(self) -> int:
+        return self._fetch("SELECT max(position) FROM events", ())[0][0] or 0
+
+    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
+        sql = f"{EVENTS} WHERE position > ? AND position <= ? AND id NOT NULL ORDER BY position"
+        if through - after == 1:
+            return list(map(Stored._make, self._fetch(sql, (after, through))))
+        with closing(self._stream(sql, (after, through))) as rows:
+            return until_bytes(map(Stored._make, rows), max_bytes)
+
+    def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
+        wanted = "position IN (SELECT value FROM json_each(?))"
+        sql = f"{EVENTS} WHERE {wanted} AND id NOT NULL ORDER BY position"
+        with closing(self._stream(sql, (str(list(positions)),))) as rows:
+            return until_bytes(map(Stored._make, rows), max_bytes)
+
+    def wait_for_others(self, timeout: float) -> bool:
+        deadline = time.monotonic() + timeout
+        self._pool.check()
+        while True:
+            seen, self._version = self._version, self._pool.version()
+            if self._version != seen:
+                return True
+            remaining = deadline - time.monotonic()
+            if remaining <= 0:
+                return False
+            time.sleep(min(remaining, _POLL_SECONDS))
+
+    def watermarks(self) -> dict[str, Watermark]:
+        rows = self._fetch("SELECT name, position, note FROM watermarks", ())
+        return {name: Watermark(position, note) for name, position, note in rows}
+
+    def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
+        with self.hold():
+            self._writer.execute(
+                "INSERT INTO watermarks VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE"
+                " SET position = ?2, note = ?3 WHERE ?4 OR position <= ?2",
+                (name, *watermark, lower),
+            )
+            self._pool.commit()
+
+    def create_index(self, index: Index, load: Loader) -> None:
+        if index not in self.indexes():  # Declaring it again at every start takes no lock.
+            with self.hold():
+                sqlite_indexes.create(self._writer, self, index, load)
+                self._pool.commit()
+
+    def drop_index(self, index: Index) -> bool:
+        with self.hold():
+            dropped = sqlite_indexes.drop(self._writer, index)
+            self._pool.commit()
+        return dropped
+
+    def verify(self, load: Loader | None = None) -> list[str]:
+        problems = [text for (text,) in self._stream("PRAGMA integrity_check", ()) if text != "ok"]
+        with self._pool.reader() as connection:
+            connection.execute("BEGIN")
+            with closing(_Snapshot(self.path, connection)) as snapshot:
+                return problems or sqlite_indexes.verify(connection, snapshot, load)
+
+    def copy_to(self, path: str) -> None:
+        """Copy the pages of one moment into an empty file. No writer waits for this."""
+        with (
+            self._pool.reader() as source,
+            closing(apsw.Connection(path)) as copy,
+            copy.backup("main", source, "main") as pages,
+        ):
+            pages.step(-1)
+
+    def check_health(self) -> None:
+        self._pool.check()
+        self.log_end()
+
+    def close(self) -> None:
+        self._pool.close()

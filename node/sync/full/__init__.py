@@ -1,0 +1,1 @@
+"""Sync between two full nodes."""

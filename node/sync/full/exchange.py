@@ -1,0 +1,89 @@
+"""The exchange between two full nodes: a round of reconciliation, then the log as it grows."""
+
+from ....proto import messages as wire
+from ....proto.errors import ProtocolError
+from ..exchange import Context, Handlers
+from ..receiver import Intake
+from ..sender import Feed
+from .reconcile import Reconciler
+
+
+class FullExchange:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._feed = Feed(context)
+        self._intake = Intake(context)
+        self._round: Reconciler | None = None
+        self._my_turn = False
+        self._wants_round = True
+        self._asked_for_round = True  # The leader opens the first one unasked.
+        self.handlers: Handlers = {
+            wire.Reconcile: self._on_reconcile,
+            wire.Restart: lambda _: self.restart(),
+            wire.Events: self._on_events,
+            wire.Ack: self._feed.on_ack,
+        }
+
+    @property
+    def is_live(self) -> bool:
+        return not (self._round or self._wants_round)
+
+    @property
+    def acknowledged(self) -> int:
+        return self._feed.acknowledged
+
+    def pending(self, end: int) -> int:
+        return self._feed.pending(end)
+
+    def restart(self) -> None:
+        self._wants_round = True
+
+    def close(self) -> None:
+        """It holds nothing."""
+
+    def produce(self, end: int) -> list[wire.Message]:
+        messages = self._intake.acks()
+        if self._round and self._my_turn:
+            messages.append(self._round.reply())
+            self._my_turn = False
+            self._end_round_if_finished()
+        if self._round:
+            return messages
+        self._intake.watch_log(end)
+        self._wants_round |= self._intake.lost_track or self._feed.has_fallen_behind(end)
+        if not self._wants_round:
+            messages += self._feed.messages(end)
+            messages += self._context.barrier.messages(self._feed.cursor, end)
+        elif self._context.leads:
+            messages.append(self._begin_round().opening())
+        elif not self._asked_for_round:
+            self._asked_for_round = True
+            messages.append(wire.Restart())
+        return messages
+
+    def _begin_round(self) -> Reconciler:
+        self._wants_round = self._asked_for_round = self._intake.lost_track = False
+        self._context.replica.counters["reconciliations"] += 1
+        self._feed.pause()
+        self._round = Reconciler(self._context.view)
+        return self._round
+
+    def _end_round_if_finished(self) -> None:
+        if self._round and self._round.finished:
+            self._feed.resume(self._round.lacking, self._round.lacks_everything)
+            self._round = None
+
+    def _on_reconcile(self, message: wire.Reconcile) -> None:
+        if message.first and not self._context.leads and not self._round:
+            self._begin_round()
+        elif message.first or self._my_turn:
+            raise ProtocolError("the peer reconciles out of turn")
+        if not self._round:
+            raise ProtocolError("the peer reconciles outside a round")
+        self._round.receive(message)
+        self._my_turn = not self._round.finished
+        self._end_round_if_finished()
+
+    def _on_events(self, message: wire.Events) -> None:
+        self._feed.heard(event.id for event in self._intake.store(message))
+        self._wants_round |= self._intake.lost_track

@@ -1,0 +1,149 @@
+"""A full node's exchange with a light one: take its writes, answer its queries, lend it events.
+
+One answer is in flight at a time, and the next covers all that has changed since. A slow peer
+therefore gets fewer answers, not a queue of them.
+"""
+
+from collections.abc import Collection
+from typing import Final
+
+from blake3 import blake3
+
+from ....proto import messages as wire
+from ....proto.errors import ProtocolError
+from ....proto.event import load_event
+from ....proto.ids import EventId, split_ids
+from ....proto.limits import MAX_ASKED_IDS, MIB
+from ...engine.log import log_between
+from ...engine.source import before, looked_up
+from ...storage.storage import Stored
+from ..exchange import Context, Handlers
+from ..receiver import Intake
+from .subscriptions import Subscriptions
+
+_MAX_AHEAD: Final = 4096
+_LENT_BYTES: Final = 2 * MIB
+
+
+class HostExchange:
+    is_live = True
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._storage = context.replica.storage
+        self._intake = Intake(context)
+        self._subscriptions = Subscriptions(context)
+        self._ask: wire.Ask | None = None
+        self._request: wire.GetEvents | None = None
+        self._answering = self._restart = False
+        self._cursor = self.acknowledged = self._storage.log_end()
+        self.handlers: Handlers = {
+            wire.Events: self._on_events,
+            wire.Ask: self._on_ask,
+            wire.Subscribe: self._subscriptions.subscribe,
+            wire.Unsubscribe: self._subscriptions.unsubscribe,
+            wire.Dropped: self._subscriptions.dropped,
+            wire.GetEvents: self._on_get_events,
+            wire.Taken: self._on_taken,
+        }
+
+    def pending(self, end: int) -> int:
+        return max(end - self.acknowledged, 0)
+
+    def restart(self) -> None:
+        self._restart = True
+
+    def close(self) -> None:
+        """It holds nothing."""
+
+    def produce(self, end: int) -> list[wire.Message]:
+        messages = self._intake.acks()
+        if self._ask:
+            messages.append(self._lacks(self._ask))
+        if self._request:
+            messages.append(self._lend(self._request))
+        self._ask = self._request = None
+        self._intake.watch_log(end)
+        self._restart |= self._intake.lost_track
+        barrier = self._context.barrier
+        if not self._answering and not self._subscriptions.owes_answer and not self._restart:
+            # Asked before the next answer too, or steady writing would keep it from ever being due.
+            messages += barrier.messages(self._cursor, end)
+        may_answer = not self._answering and not self._subscriptions.expects_more
+        if may_answer and (answer := self._answer(end)):
+            self._answering = True
+            self._context.traffic.events_sent += sum(len(part.events) for part in answer.bridges)
+            messages.append(answer)
+        if self._restart:
+            self._restart = self._intake.lost_track = False
+            messages.append(wire.Restart())
+        if may_answer and not self._answering:
+            self.acknowledged = self._cursor
+            messages += barrier.messages(self._cursor, end)
+        return messages
+
+    def _answer(self, end: int) -> wire.Answer | None:
+        start, self._cursor = self._cursor, end
+        followed = self._subscriptions.collections
+        if not (followed and start < end) and not self._subscriptions.owes_answer:
+            return None
+        with self._storage.snapshot() as reader:
+            # The snapshot may be newer than `end`, so the stretch beyond is read now and again.
+            through = self._storage.log_end() if followed else start
+            keys = (
+                load_event(s.id, s.data).key for s in log_between(self._storage, start, through)
+            )
+            return self._subscriptions.answer(reader, {key for key in keys if key[0] in followed})
+
+    def _readable(self, ids: Collection[EventId]) -> list[Stored]:
+        return self._context.view.readable(self._storage.events(ids))
+
+    def _lacks(self, ask: wire.Ask) -> wire.Lacks:
+        ids = split_ids(ask.ids)
+        held = {stored.id for stored in looked_up(self._readable, set(ids))}
+        return wire.Lacks(b"".join([event_id for event_id in ids if event_id not in held]))
+
+    def _lend(self, request: wire.GetEvents) -> wire.Found:
+        """The events asked for and some before them, as far as they fit one reply."""
+        events: dict[bytes, Stored] = {}
+        missing = []
+        room = _LENT_BYTES
+        for event_id in split_ids(request.ids):
+            if room < 0:
+                break
+            if event_id in events:
+                continue
+            found = self._readable([event_id])
+            missing += [] if found else [event_id]
+            for stored in found:
+                key, ahead = load_event(stored.id, stored.data).key, min(request.ahead, _MAX_AHEAD)
+                for lent in (stored, *before(self._storage, key, stored.ordinal, ahead, room)):
+                    events[lent.id] = lent
+                    room -= len(lent.data)
+        self._context.traffic.events_sent += len(events)
+        return wire.Found([stored.data for stored in events.values()], b"".join(missing))
+
+    def _on_events(self, message: wire.Events) -> None:
+        events = self._intake.store(message)
+        if len(events) < len(message.events):  # The peer holds those that were here already, too.
+            found = self._readable({blake3(data).digest() for data in message.events})
+            events = [load_event(stored.id, stored.data) for stored in sorted(found)]
+        self._subscriptions.pushed(events)
+
+    def _on_ask(self, ask: wire.Ask) -> None:
+        if self._ask or len(split_ids(ask.ids)) > MAX_ASKED_IDS:
+            raise ProtocolError("the peer asks about too many events at once")
+        self._context.refusals.clear()
+        self._ask = ask
+
+    def _on_get_events(self, request: wire.GetEvents) -> None:
+        if self._request or len(split_ids(request.ids)) > MAX_ASKED_IDS:
+            raise ProtocolError("the peer asks for too many events at once")
+        self._request = request
+
+    def _on_taken(self, _: wire.Taken) -> None:
+        if not self._answering:
+            raise ProtocolError("the peer has taken an answer that was not sent")
+        self._answering = False
+        self._subscriptions.untaken.clear()
+        self.acknowledged = self._cursor

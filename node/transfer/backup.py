@@ -1,0 +1,74 @@
+"""An online backup: a new SQLite file that appears whole, or not at all."""
+
+import os
+from contextlib import closing, suppress
+
+import apsw
+
+from ...proto.errors import StorageError, ValidationError
+from ...proto.event import load_event
+from ...proto.limits import MIB
+from ..engine.log import by_transaction, read_log
+from ..engine.replica import Replica
+from ..files.disk import (
+    FilePath,
+    create,
+    draft_of,
+    failing_as,
+    publish,
+    resolve,
+    sync_file,
+    sync_folder,
+)
+from ..files.output_file import check_name_is_usable, make_writable
+from ..query.selection import loader
+from ..storage.sqlite.storage import SqliteStorage
+
+
+def backup(replica: Replica, target: FilePath) -> None:
+    storage = replica.storage
+    if replica.interests is not None and not isinstance(storage, SqliteStorage):
+        raise ValidationError("a light node in memory has no whole history to back up")
+    path = resolve(target, storage)
+    # SQLite would replay a journal that an earlier database of this name has left.
+    for taken in (path, f"{path}-wal", f"{path}-journal"):
+        if os.path.exists(taken):
+            raise _exists(taken)
+    with failing_as(f"write the backup {path!r}"), draft_of(path) as draft:
+        check_name_is_usable(target)
+        os.close(create(draft, like=storage.path if isinstance(storage, SqliteStorage) else path))
+        make_writable(draft)
+        if isinstance(storage, SqliteStorage):
+            storage.copy_to(draft)
+        else:
+            with closing(Replica(SqliteStorage(draft, durable=False), replica.registry)) as copy:
+                _copy_log(replica, copy)
+        with closing(apsw.Connection(draft)) as connection:
+            # In WAL mode even a reader must create files, which a read-only folder forbids.
+            connection.pragma("journal_mode", "DELETE")
+        sync_file(draft)
+        try:
+            os.link(draft, path)  # Unlike a rename, it fails if the name was taken meanwhile.
+        except OSError:
+            if os.path.lexists(path):
+                raise _exists(path) from None
+            publish(draft, path)  # The file system has no hard links.
+        with suppress(FileNotFoundError):
+            os.unlink(draft)
+        sync_folder(path)
+
+
+def _exists(path: str) -> ValidationError:
+    return ValidationError(f"{path!r} exists, and a backup overwrites nothing; name a new file")
+
+
+def _copy_log(replica: Replica, copy: Replica) -> None:
+    storage, after = replica.storage, 0
+    end = storage.log_end()
+    while page := read_log(storage, after, end, MIB):
+        events = (load_event(stored.id, stored.data) for stored in page)
+        if refusals := copy.receive(list(by_transaction(events))).refusals:
+            raise StorageError(f"the log cannot be copied: {refusals[0].error}")
+        after = page[-1].position
+    for index in storage.indexes():
+        copy.storage.create_index(index, loader(copy.states))

@@ -1,0 +1,89 @@
+"""An entity as a record in a file: its fields, and its id under a key that no field can take.
+
+A field that is itself called `$id`, `$$id` and so on is written with one more `$`.
+"""
+
+import re
+from collections.abc import Mapping
+from typing import Any, Final
+
+from ...backends.counter import Counter, CounterBackend
+from ...backends.text.backend import Text, TextBackend
+from ...proto.errors import ValidationError
+from ...proto.event import make_event
+from ...proto.ids import ID_BYTES, WRITER_BYTES, Clock, check_name
+from ...proto.limits import KIB
+from ...proto.values import MAX_INT, Value, normalise
+from ..engine.state import LWW
+from .json_fields import fields_from_json
+
+ID_KEY: Final = "$id"
+_LIKE_ID_KEY: Final = re.compile(r"\$+id")
+_BACKENDS: Final = {Text: TextBackend.name, Counter: CounterBackend.name}
+_EXACT_FLOATS: Final = 2**53
+_ALWAYS_FITS: Final = 256 * KIB
+"""A record of fewer characters is far below every limit on an event."""
+
+
+def to_record(entity_id: str | None, fields: Mapping[str, Any]) -> dict[str, Any]:
+    record = {} if entity_id is None else {ID_KEY: entity_id}
+    for field, item in fields.items():
+        record[f"${field}" if _LIKE_ID_KEY.fullmatch(field) else field] = item
+    return record
+
+
+def from_record(
+    record: dict[str, Any], id_field: str | None
+) -> tuple[str | None, dict[str, Value]]:
+    """The id, if there is one, and checked values for the fields. `record` is used up."""
+    entity_id, key = None, ID_KEY if id_field is None else id_field
+    if key in record:
+        entity_id = id_of(record[key])
+        if type(record[key]) is float:
+            record[key] = int(record[key])
+    elif id_field is not None:
+        names = ", ".join(repr(name) for name in list(record)[:8]) or "none"
+        raise ValidationError(
+            f"the record has no id field {id_field!r}; its fields are {names:.200}"
+        )
+    record.pop(ID_KEY, None)
+    fields = {}
+    for field, value in fields_from_json(record).items():
+        check_name(field, "a field name")
+        try:
+            normalise(_plain(value))
+        except ValidationError as error:
+            raise type(error)(f"field {field!r}: {error}") from None
+        fields[field[1:] if _LIKE_ID_KEY.fullmatch(field) else field] = value
+    return entity_id, fields
+
+
+def id_of(item: object) -> str:
+    """The entity id that a JSON value names: 7, 7.0 and "7" are one."""
+    if type(item) is float and item.is_integer() and abs(item) < _EXACT_FLOATS:
+        item = int(item)
+    if type(item) is int:
+        item = str(item)
+    if type(item) is not str or not item:
+        shown = {type(None): "null", bool: str(item).lower()}.get(type(item), repr(item))
+        raise ValidationError(
+            f"{shown:.60} cannot be an id, which is a string that is not empty or an exact integer"
+        )
+    check_name(item, "the id")
+    return item
+
+
+def check_size(collection: str, entity_id: str, fields: Mapping[str, Value], length: int) -> None:
+    """Raise `LimitError` if the fields of a record of `length` characters exceed one event."""
+    if length >= _ALWAYS_FITS:
+        operations: dict[str, dict[str, Value]] = {}
+        for field, value in fields.items():
+            operation = [value.value, bytes(2)] if type(value) is Text else _plain(value)
+            backend = _BACKENDS.get(type(value), LWW)
+            operations.setdefault(backend, {})[field] = operation
+        widest = (MAX_INT, MAX_INT, (bytes(WRITER_BYTES), MAX_INT, MAX_INT), MAX_INT)
+        make_event((collection, entity_id), Clock([bytes(ID_BYTES)]), *widest, operations)
+
+
+def _plain(value: Value) -> Value:
+    return value.value if type(value) in _BACKENDS else value

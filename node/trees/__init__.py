@@ -1,0 +1,1 @@
+"""Ordered trees that stay valid under any merge."""

@@ -1,0 +1,1 @@
+"""Local transactions: pending changes, commit hooks and retrying."""
