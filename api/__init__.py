@@ -4,13 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from anabranch.backends.counter import Counter
-from anabranch.backends.text.backend import Text
-from anabranch.node.engine.check import CheckReport
+from anabranch.backends.text.field import Text, TextEdit
 from anabranch.node.engine.entity import Entity
 from anabranch.node.engine.inbox import Applied
-from anabranch.node.models.model import Model, RefTo
+from anabranch.node.models.model import Model
+from anabranch.node.models.references import RefTo
 from anabranch.node.node import Node
-from anabranch.node.write.edit import Edit, TextEdit
+from anabranch.node.write.edit import Edit
 from anabranch.node.write.transaction import Transaction
 from anabranch.proto.errors import (
     AccessError,
@@ -41,11 +41,12 @@ from anabranch.proto.values import Ref
 
 if TYPE_CHECKING:
     from anabranch.node.derived.function import derived
-    from anabranch.node.derived.view import View
+    from anabranch.node.derived.recorder import View
     from anabranch.node.drafts.draft import Draft
+    from anabranch.node.engine.check import CheckReport
     from anabranch.node.history.conflicts import Conflict
     from anabranch.node.mirror.mirror import Mirror
-    from anabranch.node.mirror.reports import Imported, MirrorProblem
+    from anabranch.node.mirror.scan import MirrorProblem
     from anabranch.node.net.link import Link
     from anabranch.node.net.server import Server
     from anabranch.node.query.live import Changes, ChangeStream, Live
@@ -54,18 +55,20 @@ if TYPE_CHECKING:
     from anabranch.node.sync.policy import Peer, Policy, ReadOnly, SharedSecret, TrustedSigners
     from anabranch.node.sync.refusals import Refusal
     from anabranch.node.sync.status import LinkStatus
+    from anabranch.node.transfer.importing import Imported
     from anabranch.node.trees.tree import Tree
 else:
     # These load on first use, so that a short script does not pay for what it leaves alone.
     _HOMES = {
         "Draft": "node.drafts.draft",
         "derived": "node.derived.function",
-        "View": "node.derived.view",
+        "View": "node.derived.recorder",
+        "CheckReport": "node.engine.check",
         "Conflict": "node.history.conflicts",
         "Tree": "node.trees.tree",
         "Mirror": "node.mirror.mirror",
-        "Imported": "node.mirror.reports",
-        "MirrorProblem": "node.mirror.reports",
+        "Imported": "node.transfer.importing",
+        "MirrorProblem": "node.mirror.scan",
         "Changes": "node.query.live",
         "ChangeStream": "node.query.live",
         "Live": "node.query.live",

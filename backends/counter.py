@@ -8,7 +8,9 @@ from ..proto.errors import LimitError, ValidationError
 from ..proto.event import Event
 from ..proto.packing import pack, unpack, unpack_trusted
 from ..proto.ready import ReadySet
-from ..proto.values import MAX_INT, MIN_INT, Value
+from ..proto.values import MAX_INT, MIN_INT, Value, plain
+from .backend import PropertyBackend
+from .field_type import FieldType
 
 _MOST_CARRIES: Final = 10_000
 
@@ -67,31 +69,6 @@ def clamped(total: int) -> int:
     return min(max(total, MIN_INT), MAX_INT)
 
 
-def checked_change(stored: int, change: int, amount: int) -> int:
-    """A transaction's `change` to the exact sum `stored`, after one more increment by `amount`.
-
-    A sum that has overflowed may stay out of range, but must not move further out.
-    """
-    CounterBackend.check(amount)
-    change += amount
-    if amount * (stored + change) > 0:
-        _within_range(stored + change)
-    if abs(change) > _MOST_CARRIES * MAX_INT:
-        raise LimitError(
-            f"the counter's exact sum is {stored}, and one transaction can change it by "
-            f"{_MOST_CARRIES} * (2**63 - 1) at most; increment it in several"
-        )
-    return change
-
-
-def take_carry(changes: dict[str, int]) -> dict[str, int]:
-    """Operations for an earlier event, taken out of those `changes` that do not fit one."""
-    carry = {field: clamped(n - clamped(n)) for field, n in changes.items() if n != clamped(n)}
-    for field, amount in carry.items():
-        changes[field] -= amount
-    return carry
-
-
 def _within_range(amount: int) -> int:
     if not MIN_INT <= amount <= MAX_INT:
         raise ValidationError("the counter would not fit 64 signed bits")
@@ -114,3 +91,44 @@ class CounterTransaction:
 
     def rollback(self) -> None:
         self._sums = {}
+
+
+class CounterField(FieldType):
+    """Its one edit is the change to the exact sum, which means the same on any state."""
+
+    __slots__ = ()
+    merged_by, marker, plain, no_edit = CounterBackend, Counter, int, 0
+
+    @property
+    def stored(self) -> int:
+        """The exact sum as it was read. It may have overflowed."""
+        return self.state.sums.get(self.field, 0) if isinstance(self.state, CounterBackend) else 0
+
+    def add(self, edit: Any) -> None:
+        """A sum that has overflowed may stay out of range, but must not move further out."""
+        CounterBackend.check(amount := plain(edit))
+        stored, change = self.stored, sum(self.edits) + amount
+        if amount * (stored + change) > 0:
+            _within_range(stored + change)
+        if abs(change) > _MOST_CARRIES * MAX_INT:
+            raise LimitError(
+                f"the counter's exact sum is {stored}, and one transaction can change it by "
+                f"{_MOST_CARRIES} * (2**63 - 1) at most; increment it in several"
+            )
+        self.edits, self.value = [change], clamped(stored + change)
+
+    def assign(self, value: Value) -> None:
+        if (value := CounterBackend.preview(0, plain(value))) != self.value:
+            self.add(value - self.stored - sum(self.edits))
+
+    def operations(self, writer: bytes) -> list[Value]:
+        """An operation has 64 bits, so a larger change takes several."""
+        amounts = [clamped(rest := sum(self.edits))]
+        while rest := rest - amounts[-1]:
+            amounts.append(clamped(rest))
+        return [*amounts[1:], amounts[0]]
+
+    def rebase(self, state: PropertyBackend | None) -> Self:
+        moved = type(self)(self.backend, state, self.field)
+        moved.edits, moved.value = self.edits, clamped(moved.stored + sum(self.edits))
+        return moved

@@ -11,6 +11,7 @@ import click
 
 from ..node.files.output_file import check_name_is_usable
 from ..node.node import Node
+from ..node.runtime.core import core_of
 from ..node.storage.storage import Storage
 from ..proto.errors import StorageError
 from .paths import expand_home
@@ -29,7 +30,7 @@ def is_missing(db: str) -> bool:
 
 
 def storage_of(node: Node) -> Storage:
-    return node._core.replica.storage
+    return core_of(node).replica.storage
 
 
 @contextmanager

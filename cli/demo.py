@@ -9,7 +9,7 @@ from rich.padding import Padding
 from rich.text import Text as Styled
 
 from ..backends.counter import Counter
-from ..backends.text.backend import Text
+from ..backends.text.field import Text
 from ..node.net.link import Link
 from ..node.node import Node
 from ..proto.event import Event

@@ -7,7 +7,7 @@ from itertools import chain
 import click
 
 from ..backends.counter import Counter
-from ..backends.text.backend import Text
+from ..backends.text.field import Text
 from ..node.node import Node
 from ..node.write.transaction import Transaction
 from ..proto.errors import InputError, NotFoundError

@@ -13,8 +13,8 @@ import click
 
 from ..node.engine.log import log_between
 from ..node.engine.watermark import MIRROR_PREFIX, PEER_PREFIX
-from ..node.net.link_record import LinkNote
 from ..node.storage.storage import Watermark
+from ..node.sync.link_record import LinkNote
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
 from .database import db_argument, open_node, storage_of
@@ -71,7 +71,7 @@ def _named(prefix: str, marks: list[tuple[str, Watermark]]) -> list[tuple[str, W
 
 def _peer(url: str, mark: Watermark, pending: int) -> dict[str, Any]:
     # A later release may add to the end of the note.
-    note = LinkNote(*unpack_trusted(mark.note)[: len(LinkNote._fields)])
+    note = LinkNote(*unpack_trusted(mark.note)[: len(LinkNote.__annotations__)])
     return {
         "url": url,
         "last_state": note.state,

@@ -17,6 +17,7 @@ from .relation import (
     Equal,
     StrictAscends,
     StrictDescends,
+    deferred_frontiers,
 )
 from .skeleton import Skeleton
 from .source import BATCH, E
@@ -216,7 +217,7 @@ class Comparison(Generic[E]):
         # The lists only grow, so their lengths are enough to recall this moment.
         subject_only, other_only = self._subject_only(), self._other_only
         subject_count, other_count = len(subject_only), len(other_only)
-        return BudgetExceeded._deferred(
+        return deferred_frontiers(
             lambda: (
                 Clock(self._skeleton.below(self._subject, subject_only[:subject_count])),
                 Clock(self._skeleton.below(self._other, other_only[:other_count])),

@@ -54,13 +54,6 @@ class BudgetExceeded:
         self._frontiers: tuple[Clock, Clock] | Callable[[], tuple[Clock, Clock]]
         self._frontiers = (Clock(subject), Clock(other))
 
-    @classmethod
-    def _deferred(cls, frontiers: Callable[[], tuple[Clock, Clock]]) -> Self:
-        # Sorting a wide frontier at every small step would make resuming quadratic.
-        relation = cls.__new__(cls)
-        relation._frontiers = frontiers
-        return relation
-
     def _clocks(self) -> tuple[Clock, Clock]:
         if callable(self._frontiers):
             self._frontiers = self._frontiers()
@@ -85,6 +78,13 @@ class BudgetExceeded:
 
     def __repr__(self) -> str:
         return f"BudgetExceeded(subject={self.subject!r}, other={self.other!r})"
+
+
+def deferred_frontiers(frontiers: Callable[[], tuple[Clock, Clock]]) -> BudgetExceeded:
+    """Sorting a wide frontier at every small step would make resuming quadratic."""
+    relation = BudgetExceeded((), ())
+    relation._frontiers = frontiers  # noqa: SLF001 (an argument would be a public name)
+    return relation
 
 
 CausalRelation: TypeAlias = (

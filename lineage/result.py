@@ -30,7 +30,7 @@ def compare(
     """
     comparison = Comparison(subject_ids, other_ids, visitors=visitors, known=known)
     result = ComparisonResult(source, comparison, budget)
-    result._reach(Goal.OTHER_ONLY)
+    result._reach(Goal.OTHER_ONLY)  # noqa: SLF001 (a method would be a public name)
     return result
 
 

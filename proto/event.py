@@ -33,10 +33,16 @@ EVENT_VERSION: Final = 1
 Operations: TypeAlias = Mapping[str, Mapping[str, Value]]
 """Backend name, then field name, then that backend's operation on the field."""
 
-TransactionId: TypeAlias = tuple[bytes, int, int]
-"""The writer, its count of transactions so far, and the number of events in this one."""
 
-_NO_WRITER: Final = bytes(WRITER_BYTES)
+class TransactionId(NamedTuple):
+    writer: bytes
+    number: int
+    """The writer's count of transactions so far."""
+    size: int
+    """The number of events in this one."""
+
+
+_NO_TRANSACTION: Final = TransactionId(bytes(WRITER_BYTES), 0, 1)
 # Skips the generated constructors, which cost more than the hash does.
 _new: Final[Any] = tuple.__new__
 
@@ -70,7 +76,7 @@ class Event(NamedTuple):
 
     @property
     def writer(self) -> bytes:
-        return self.transaction[0]
+        return self.transaction.writer
 
     @property
     def deletes(self) -> bool:
@@ -147,11 +153,11 @@ def make_event(
 
 def root_id(key: Key) -> EventId:
     """The id of the entity's root, which every node derives and nobody stores or sends."""
-    return blake3(pack((EVENT_VERSION, *key, (), 0, 0, (_NO_WRITER, 0, 1), 0, {}, {}))).digest()
+    return blake3(pack((EVENT_VERSION, *key, (), 0, 0, _NO_TRANSACTION, 0, {}, {}))).digest()
 
 
 def root_event(key: Key) -> Event:
-    return make_event(key, Clock(), 0, 0, (_NO_WRITER, 0, 1), 0, {})
+    return make_event(key, Clock(), 0, 0, _NO_TRANSACTION, 0, {})
 
 
 def check_stored(event_id: EventId, data: bytes) -> None:
@@ -164,8 +170,8 @@ def load_event(event_id: EventId, data: bytes) -> Event:
     """Decode an event from storage, where it was checked on the way in."""
     check_stored(event_id, data)
     _, collection, entity, parents, generation, life, tx, time, operations, _ = unpack_trusted(data)
-    parts = (event_id, data, collection, entity, _new(Clock, parents), generation, life, tuple(tx))
-    event: Event = _new(Event, (*parts, time, operations, 0))
+    parts = (event_id, data, collection, entity, _new(Clock, parents), generation, life)
+    event: Event = _new(Event, (*parts, _new(TransactionId, tx), time, operations, 0))
     return event
 
 
@@ -237,7 +243,7 @@ def _decode(event_id: EventId, data: bytes) -> Event:
     if items > MAX_EVENT_ITEMS:
         raise LimitError(f"it {_excess(len(data), items)}")
 
-    clock, tx = _new(Clock, parents), (writer, number, size)
+    clock, tx = _new(Clock, parents), _new(TransactionId, tx)
     event: Event = _new(
         Event,
         (event_id, data, collection, entity, clock, generation, life, tx, time, operations, items),

@@ -91,6 +91,6 @@ def check_key(collection: Any, entity: Any) -> Key:
     return key
 
 
-def spell_ulid(number: int) -> str:
+def encode_ulid(number: int) -> str:
     """A 128-bit number as 26 characters that sort as the numbers do."""
     return "".join([_CROCKFORD[(number >> shift) & 31] for shift in range(125, -1, -5)])

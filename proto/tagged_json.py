@@ -33,9 +33,8 @@ _READERS: Final[dict[str, Callable[[Any], Value]]] = {
     "$ref": _reference,
     "$float": _special_float,
 }
-FIELD_TAGS: Final = ("$text", "$counter")
-"""Tags that stand for a whole field's backend. `from_json` leaves them to its caller."""
-_TAGS: Final = frozenset([*_READERS, *FIELD_TAGS, "$dict"])
+_TAGS: Final = frozenset([*_READERS, "$text", "$counter", "$dict"])
+"""`$text` and `$counter` stand for a whole field's type. `from_json` leaves them to its caller."""
 
 
 def tag_of(data: object) -> str | None:

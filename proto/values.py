@@ -44,8 +44,8 @@ def key_of(collection: Any, id: object) -> Key:
     """The key that an application names, with a model for a collection or an entity for an id."""
     if type(collection) is type(id) is str:
         return check_key(collection, id)
-    if isinstance(collection, type) and hasattr(collection, "_collection"):
-        collection = collection._collection()
+    if isinstance(collection, type) and hasattr(collection, "__adapter__"):
+        collection = collection.__adapter__.collection
     if isinstance(ref := getattr(id, "ref", id), Ref):
         if ref.collection != check_name(collection, "a collection"):
             raise ValidationError(f"{describe((ref.collection, ref.id))} is not in {collection!r}")

@@ -11,10 +11,11 @@ from contextlib import suppress
 from typing import Any, Final, Protocol, cast
 
 from ..backends import PropertyBackend
+from ..node.engine.replica import Replica
 from ..node.engine.state import EntityState, make_registry
 from ..node.node import Node
 from ..node.storage.memory.storage import MemoryStorage
-from ..node.storage.sqlite.storage import SqliteStorage
+from ..node.storage.sqlite import SqliteStorage
 from ..node.storage.storage import Record, Storage, Stored, Write
 from ..proto.errors import ClosedError, StorageError
 from ..proto.event import Event, load_event
@@ -89,9 +90,10 @@ class LightMemoryDisk:
             state = EntityState.load(record.state.dump(), registry)
             after = record._replace(state=state, fields=state.fields)
             writes.append(Write(Record.absent(key), after, histories[key], rebased=True))
-        copy._storage.write(writes, log)
-        for name, watermark in self._storage.watermarks().items():
-            copy._storage.set_watermark(name, watermark)
+        storage = copy.open()
+        Replica(storage, registry).write(histories, lambda _: (writes, log, ()), None)
+        for name, value in self._storage.metadata().items():
+            storage.set_metadata(name, value)
         return copy
 
 

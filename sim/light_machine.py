@@ -8,8 +8,10 @@ from collections.abc import Sequence
 from typing import Final, NamedTuple
 
 from ..node.engine.feed import Batch
+from ..node.node import role_of
 from ..node.storage.storage import Write
 from ..node.sync.light.merge import Merge
+from ..node.sync.light.role import LightRole
 from .ledger import Key
 from .light_ledger import account
 from .machine import Machine
@@ -44,8 +46,8 @@ class LightMachine(Machine):
     @property
     def queries(self) -> dict[int, str]:
         """The collection of each query that the node follows, by its number."""
-        interests = self.node and self.node._core.replica.interests
-        current = interests.current if interests else {}
+        role = self.node and role_of(self.node)
+        current = role.current if isinstance(role, LightRole) else {}
         return {number: interest.selector.collection for number, interest in current.items()}
 
     def _after_write(self, writes: Sequence[Write]) -> None:

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Final
 
 from ..node.engine.feed import LOCAL, Batch
 from ..node.node import Node
+from ..node.runtime.core import core_of
 from ..node.storage.storage import Storage, Stored, Write
 from ..proto.event import Event
 from .clock import VirtualClock
@@ -79,7 +80,7 @@ class Machine:
             entropy=self._entropy.randbytes,
             **self._options,
         )
-        self.node._core.replica.observers.add(self._on_batch)
+        core_of(self.node).replica.observers.add(self._on_batch)
         if self.outage:
             self.outage.end, self.outage = self._world.clock.now, None
 

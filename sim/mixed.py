@@ -12,7 +12,7 @@ from random import Random
 from typing import Any, Final, NamedTuple
 
 from ..backends.counter import Counter
-from ..backends.text.backend import Text
+from ..backends.text.field import Text
 from ..node.node import Node
 from ..node.write.edit import Edit
 from ..node.write.transaction import Transaction

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Mapping
 from random import Random
 from typing import Final
 
+from ..node.node import role_of
 from ..node.sync.session import Session
 from ..proto.errors import SyncTimeoutError
 from ..proto.frames import to_frames
@@ -45,7 +46,7 @@ class End:
         self._rng = rng
         self._holding = self._world.ledger.holdings[machine.name]
         self._session = Session(
-            machine.node._core.replica,
+            role_of(machine.node),
             leads=not dials,
             now=self._world.clock.now,
             address="sim",

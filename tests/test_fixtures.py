@@ -63,7 +63,7 @@ def test_a_mirror(open_node, copy):
 @pytest.mark.parametrize("peer", ["full", "light"])
 def test_a_recorded_peer_is_answered_as_it_was(open_node, copy, peer):
     hub = open_node(copy("full.db"))
-    session = Session(hub._core.replica, leads=True, now=0, heartbeat=None)
+    session = Session(hub._role, leads=True, now=0, heartbeat=None)
     recorded, answered = [], []
     for line in (V1 / f"{peer}.wire").read_text().splitlines():
         sender, frame = line.split()
@@ -83,7 +83,7 @@ def test_a_recorded_peer_is_answered_as_it_was(open_node, copy, peer):
 def test_a_newer_database_is_refused_and_left_as_it_is(copy):
     path = Path(copy("full.db"))
     connection = apsw.Connection(str(path))
-    connection.pragma("user_version", 2)
+    connection.pragma("user_version", 3)
     connection.close()
     before = path.read_bytes()
     with pytest.raises(VersionError, match="upgrade"):

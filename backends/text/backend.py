@@ -1,4 +1,4 @@
-"""Collaborative text on Yrs. `specs/text.md` is the format.
+"""How texts merge.
 
 A state holds only immutable things: each field's string, and the updates that rebuild its Yrs
 document. Live documents are a cache. One moves from a state to its successor, and a state that
@@ -7,7 +7,6 @@ finds none in the pool builds its own, so no failure or race can change what a s
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar, Final, Self, TypeAlias
 
 from ...proto.errors import ValidationError, VersionError
@@ -16,12 +15,10 @@ from ...proto.limits import KIB, MIB
 from ...proto.packing import pack, unpack, unpack_trusted
 from ...proto.ready import ReadySet
 from ...proto.values import Value
-from .edits import check_edit, splices
-from .pool import Pool
+from .edits import check_edit
+from .pool import DocumentPool
 from .yrs_document import Base, Document, Operation
 from .yrs_update import EMPTY_UPDATE, parse, writer_client
-
-__all__ = ["Text", "TextBackend", "splices"]
 
 _STATE_VERSION: Final = 1
 
@@ -30,18 +27,11 @@ _OPERATION_WEIGHT: Final = 512
 _SHORT_TAIL: Final = 2 * KIB
 _MOST_LEASED: Final = 1000
 
-_pool = Pool(64 * MIB)
+_pool = DocumentPool(64 * MIB)
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.reset)  # Another thread may have been using it.
 
 _Tail: TypeAlias = "tuple[Operation, _Tail] | None"
-
-
-@dataclass(frozen=True, slots=True)
-class Text:
-    """Assign this to make a field a text, whose concurrent edits all survive."""
-
-    value: str = ""
 
 
 class _History:

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 from .yrs_document import Document
 
 
-class Pool:
+class DocumentPool:
     """Keeps the most recently used documents up to a total weight, and always the last one."""
 
     __slots__ = ("_capacity", "_entries", "_forgotten", "_lock", "_weight")

@@ -226,8 +226,8 @@ def reconnect(job: Job) -> None:
         for number, entity in enumerate(changed):
             with (client, hub)[number % 2].begin() as tx:
                 tx.edit(COLLECTION, entity)["n"] = -1
-        near = Session(client._core.replica, leads=False, now=0, heartbeat=None)
-        far = Session(hub._core.replica, leads=True, now=0, heartbeat=None)
+        near = Session(client._role, leads=False, now=0, heartbeat=None)
+        far = Session(hub._role, leads=True, now=0, heartbeat=None)
         ticket, trips = near.barrier.ask(), []
         with closing(near), closing(far), job.timed():
             while near.barrier.passed < ticket:

@@ -5,58 +5,66 @@ gave. Journals only choose which reads to check; the moment itself decides. No l
 function runs.
 """
 
-from collections.abc import Generator, Hashable, Sequence
+from collections.abc import Generator, Hashable
 from contextvars import ContextVar
 from typing import Any, Final, NamedTuple
+from weakref import WeakKeyDictionary
 
 from ...proto.errors import StorageError, ValidationError
 from ...proto.ids import Key
 from ...proto.values import same_value
-from ..query.journal import Journal, StorageJournal
-from ..query.overlay import Moment, mark_of
+from ..query.journal import StorageJournal
+from ..query.overlay import Overlay, OverlayReader, version_of
 from ..runtime.core import Core
-from .memo import Call, Called, Entry, Fetched, Got, Layer, Memo, Read
+from .memo import Call, Called, Entry, Fetched, Got, Memo
+from .recorder import Outcome, Recorder, View
 from .results import same_result
-from .view import View
 
 _ACCIDENTS: Final = (StorageError, RecursionError, MemoryError, OSError)
 """Failures that say nothing about the data. What a function makes of one is not memoised."""
 
-_running: Final[ContextVar[View | None]] = ContextVar("running", default=None)
+_running: Final[ContextVar[Recorder | None]] = ContextVar("running", default=None)
 
 
-class Outcome(NamedTuple):
-    entry: Entry
-    error: Exception | None = None
-    lasting: bool = True
-    """Whether it follows from its reads alone."""
+class Layer(NamedTuple):
+    """A node or a draft, with the results that were derived from it."""
+
+    overlay: Overlay
+    memo: Memo
 
 
 class Deriver:
-    """The derived values of one node."""
+    """The part of a node that derives its values, and those of its drafts."""
 
     def __init__(self, core: Core) -> None:
         self.core = core
-        self.journal = StorageJournal(core.replica)
-        self.bare = Layer({}, Journal(), Memo())
+        self.journal = StorageJournal(core.replica.storage)
+        self.bare = Layer(Overlay(core, {}), Memo())
+        self._draft_memos: WeakKeyDictionary[Overlay, Memo] = WeakKeyDictionary()
         core.own(self.bare.memo)
 
-    def derive(self, call: Call, layer: Layer) -> Any:
+    def derive(self, call: Call, overlay: Overlay | None = None) -> Any:
         self.core.check_open()
-        if (view := _running.get()) and view._open:
+        if (running := _running.get()) and running.is_open:
             raise ValidationError(
                 f"{call} was given a node or draft inside another derived function, which would "
                 "not notice its changes; pass on that function's first argument"
             )
+        layer = self.bare
+        if overlay is not None:
+            overlay.settle(overlay.unsaved)
+            if overlay not in self._draft_memos:
+                self._draft_memos[overlay] = Memo()
+            layer = Layer(overlay, self._draft_memos[overlay])
         tick = self.journal.catch_up()
         entry = self.candidate(call, layer)
         if entry and self.is_untouched(entry, layer, tick):
             return entry.result
         replica = self.core.replica
-        with replica.storage.snapshot() as reader:
+        with replica.storage.snapshot() as snapshot:
             self.journal.catch_up()  # The snapshot may hold more than `tick` covers.
-            moment = Moment(reader, replica.states, layer.edits)
-            outcome = Evaluation(self, layer, moment, tick).resolve(call)
+            reader = OverlayReader(snapshot, replica.states, layer.overlay.unsaved)
+            outcome = Evaluation(self, layer, reader, tick).resolve(call)
         if outcome.error is not None:
             raise outcome.error
         return outcome.entry.result
@@ -66,22 +74,22 @@ class Deriver:
         return layer.memo.get(call.key) or self.bare.memo.get(call.key)
 
     def is_untouched(self, entry: Entry, layer: Layer, tick: int) -> bool:
-        """If so, no read has a suspect, and checking each would find the entry to stand."""
+        """True if no collection that this result read has changed."""
         # Another thread may have made the entry at a later moment than that of `tick`.
         stored = self.journal.is_quiet(entry.collections, min(entry.tick, tick))
-        return stored and layer.journal.is_quiet(entry.collections, entry.draft_tick)
+        return stored and layer.overlay.journal.is_quiet(entry.collections, entry.draft_tick)
 
 
 class Evaluation:
-    def __init__(self, deriver: Deriver, layer: Layer, moment: Moment, tick: int) -> None:
-        self.moment = moment
+    def __init__(self, deriver: Deriver, layer: Layer, reader: OverlayReader, tick: int) -> None:
+        self._reader = reader
         self._deriver = deriver
         self._layer = layer
-        self._ticks = (tick, layer.journal.tick)
+        self._ticks = (tick, layer.overlay.journal.tick)
         self._outcomes: dict[Hashable, Outcome] = {}
         """Whatever the memo drops, and whatever raises, runs at most once in an evaluation."""
         self._active: dict[Hashable, Call] = {}
-        self._suspected: dict[tuple[str, int, int], set[Key] | None] = {}
+        self._changed: dict[tuple[str, int, int], set[Key] | None] = {}
 
     def resolve(self, call: Call) -> Outcome:
         """Checks use a stack of their own, so only functions that run use up Python's."""
@@ -114,7 +122,7 @@ class Evaluation:
         names = [*map(str, calls), str(call)]
         path = " -> ".join(names if len(names) < 9 else [*names[:4], "...", *names[-4:]])
         error = ValidationError(f"a derived value depends on itself: {path}")
-        return Outcome(Entry(None, (), frozenset(), *self._ticks), error, lasting=False)
+        return Outcome(Entry(None, (), frozenset(), *self._ticks), error, repeatable=False)
 
     def _check(self, call: Call) -> Generator[Call, None, Outcome | None]:
         """The memoised outcome if it stands. Yields the calls that must be resolved first."""
@@ -126,48 +134,50 @@ class Evaluation:
         collections: set[str] = set()
         for read in entry.reads:
             match read:
-                case Got(key, mark):
+                case Got(key, version):
                     collections.add(key[0])
-                    suspects = self._suspects(key[0], entry)
-                    suspected = suspects is None or key in suspects
-                    if suspected and not same_value(mark, mark_of(self.moment.record(key))):
+                    changed = self._changed_since(key[0], entry)
+                    may_differ = changed is None or key in changed
+                    if may_differ and not same_value(version, version_of(self._reader.record(key))):
                         return None
                 case Fetched(selector):
                     collections.add(selector.collection)
-                    if not self._fetches_alike(read, self._suspects(selector.collection, entry)):
+                    if not self._fetches_alike(
+                        read, self._changed_since(selector.collection, entry)
+                    ):
                         return None
                 case Called(inner, result):
                     if inner.key in self._active:
                         return None
                     if inner.key not in self._outcomes:
                         yield inner
-                    now, error, lasting = self._outcomes[inner.key]
-                    if error is not None or not lasting or not same_result(result, now.result):
+                    now, error, repeatable = self._outcomes[inner.key]
+                    if error is not None or not repeatable or not same_result(result, now.result):
                         return None
                     collections |= now.collections
         entry = Entry(entry.result, entry.reads, frozenset(collections), *self._ticks)
         self._layer.memo.put(call.key, entry)
         return Outcome(entry)
 
-    def _suspects(self, collection: str, entry: Entry) -> set[Key] | None:
+    def _changed_since(self, collection: str, entry: Entry) -> set[Key] | None:
         """The entities that may differ between the entry's moment and this one; `None` for all."""
         span = (collection, min(entry.tick, self._ticks[0]), entry.draft_tick)
-        if span not in self._suspected:
+        if span not in self._changed:
             stored = self._deriver.journal.since(collection, span[1])
-            drafted = self._layer.journal.since(collection, span[2])
-            self._suspected[span] = None if stored is None or drafted is None else stored | drafted
-        return self._suspected[span]
+            drafted = self._layer.overlay.journal.since(collection, span[2])
+            self._changed[span] = None if stored is None or drafted is None else stored | drafted
+        return self._changed[span]
 
-    def _fetches_alike(self, read: Fetched, suspects: set[Key] | None) -> bool:
+    def _fetches_alike(self, read: Fetched, changed: set[Key] | None) -> bool:
         """A result changes only if one of its entities does, or another comes to rank within it."""
-        selector, after, marks, ceiling = read
-        if suspects is None:
-            rows = self.moment.select(selector, after)
-            return same_value(marks, {row.record.key: mark_of(row.record) for row in rows})
+        selector, after, versions, ceiling = read
+        if changed is None:
+            rows = self._reader.rows(selector, after)
+            return same_value(versions, {row.record.key: version_of(row.record) for row in rows})
         floor = selector.rank(after) if after else b""
-        for record in self.moment.records(suspects):
-            if record.key in marks:
-                if not same_value(marks[record.key], mark_of(record)):
+        for record in self._reader.records(changed):
+            if record.key in versions:
+                if not same_value(versions[record.key], version_of(record)):
                     return False
             elif selector.matches(record):
                 rank = selector.row(record).rank
@@ -176,19 +186,19 @@ class Evaluation:
         return True
 
     def _run(self, call: Call) -> Outcome:
-        view = View(self)
-        token = _running.set(view)
+        recorder = Recorder(self._reader, self.resolve)
+        token = _running.set(recorder)
         result = error = None
         try:
-            result = call.function(view, *call.args, **call.kwargs)
+            result = call.function(View(recorder), *call.args, **call.kwargs)
         except Exception as failure:
             error = failure
         finally:
-            view._open = False
+            recorder.is_open = False
             _running.reset(token)
-        reads: Sequence[Read] = tuple(view._reads.values())
-        entry = Entry(result, reads, frozenset(view._collections), *self._ticks)
-        lasting = view._lasting and not isinstance(error, _ACCIDENTS)
-        if lasting and error is None:
+        reads = tuple(recorder.reads.values())
+        entry = Entry(result, reads, frozenset(recorder.collections), *self._ticks)
+        repeatable = recorder.repeatable and not isinstance(error, _ACCIDENTS)
+        if repeatable and error is None:
             self._layer.memo.put(call.key, entry)
-        return Outcome(entry, error, lasting)
+        return Outcome(entry, error, repeatable)

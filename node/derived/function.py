@@ -3,21 +3,23 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar, cast
+from typing import Any, Concatenate, ParamSpec, TypeAlias, TypeVar, cast
 
 from ...proto.errors import ValidationError
+from ..query.overlay import Overlay
+from ..query.reads import Reads, source_of
+from ..runtime.core import HasCore, core_of
+from .evaluation import Deriver
 from .memo import Call
+from .recorder import Recorder, View
 from .results import copied, exact
-from .view import View
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Source(Protocol):
-    """A `Node`, a `Draft`, or the `View` that a derived function was given."""
-
-    def _derive(self, call: Call) -> Any: ...
+Source: TypeAlias = HasCore | Reads
+"""A `Node`, a `Draft`, or the `View` that a derived function was given."""
 
 
 def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate[Source, P], T]:
@@ -50,11 +52,7 @@ def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate
                 f"the arguments of {call} must be hashable ({error}); "
                 "pass a tuple for a list, and an id for an entity"
             ) from None
-        if not hasattr(source, "_derive"):
-            raise ValidationError(
-                f"{call} takes a node or a draft first, not {type(source).__name__}"
-            )
-        result = source._derive(call)
+        result = _derive(source, call)
         try:
             return copied(result)
         except TypeError as error:
@@ -63,3 +61,14 @@ def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate
             ) from None
 
     return cast("Callable[Concatenate[Source, P], T]", memoised)
+
+
+def _derive(source: Source, call: Call) -> Any:
+    if isinstance(source, HasCore):
+        return core_of(source).part(Deriver).derive(call)
+    match source_of(source) if isinstance(source, Reads) else None:
+        case Recorder() as recorder:
+            return recorder.derive(call)
+        case Overlay() as overlay:
+            return overlay.core.part(Deriver).derive(call, overlay)
+    raise ValidationError(f"{call} takes a node or a draft first, not {type(source).__name__}")

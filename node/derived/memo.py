@@ -5,14 +5,13 @@ older moment, can cost a run but never makes a result stale.
 """
 
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Final, NamedTuple, TypeAlias
 
+from cachetools import LRUCache
+
 from ...proto.ids import Key
-from ..drafts.change import DraftEdit
-from ..query.journal import Journal
-from ..query.overlay import Mark
+from ..query.overlay import Version
 from ..query.selector import Selector
 
 CAPACITY: Final = 500_000
@@ -34,13 +33,13 @@ class Call(NamedTuple):
 
 class Got(NamedTuple):
     key: Key
-    mark: Mark
+    version: Version
 
 
 class Fetched(NamedTuple):
     selector: Selector
     after: Sequence[bytes] | None
-    marks: dict[Key, Mark]
+    versions: dict[Key, Version]
     ceiling: bytes | None
     """If `LIMIT` was reached: the rank past which an entity makes no difference."""
 
@@ -69,36 +68,21 @@ class Memo:
     """Thread-safe. The least recently used entries go first, and the newest always stays."""
 
     def __init__(self) -> None:
-        self._entries: OrderedDict[Hashable, tuple[Entry, int]] = OrderedDict()
-        self._weight = 0
         self._lock = threading.Lock()
+        self.close()
 
     def get(self, key: Hashable) -> Entry | None:
         with self._lock:
-            found = self._entries.get(key)
-            if found is None:
-                return None
-            self._entries.move_to_end(key)
-            return found[0]
+            return self._entries.get(key)
 
     def put(self, key: Hashable, entry: Entry) -> None:
-        rows = sum([len(read.marks) for read in entry.reads if type(read) is Fetched])
-        weight = _ENTRY_WEIGHT + len(entry.reads) + rows
         with self._lock:
-            self._weight += weight - self._entries.pop(key, (None, 0))[1]
-            self._entries[key] = (entry, weight)
-            while self._weight > CAPACITY and len(self._entries) > 1:
-                self._weight -= self._entries.popitem(last=False)[1][1]
+            self._entries[key] = entry
 
     def close(self) -> None:
-        with self._lock:
-            self._entries.clear()
-            self._weight = 0
+        self._entries: LRUCache[Hashable, Entry] = LRUCache(CAPACITY, _weight)
 
 
-class Layer(NamedTuple):
-    """What a draft adds to its node."""
-
-    edits: Mapping[Key, DraftEdit]
-    journal: Journal
-    memo: Memo
+def _weight(entry: Entry) -> int:
+    rows = sum([len(read.versions) for read in entry.reads if type(read) is Fetched])
+    return min(_ENTRY_WEIGHT + len(entry.reads) + rows, CAPACITY)

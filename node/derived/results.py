@@ -9,9 +9,9 @@ from datetime import datetime
 from typing import Any, Final
 
 from ...proto.values import Ref, same_value
-from ..engine.entity import Entity
-from ..models.model import Model
+from ..engine.entity import Entity, stored_fields
 from ..query.pages import Page
+from ..write.adapter import Adapted
 
 _PLAIN: Final = frozenset({type(None), bool, int, str, bytes, Ref, object})
 _IMMUTABLE: Final = _PLAIN | {float, datetime, Entity}
@@ -49,14 +49,16 @@ class _Alike:
 def copied(value: Any) -> Any:
     """A copy that the caller may change. It is `deepcopy`, made quick for the usual results."""
     kind = type(value)
-    if kind in _IMMUTABLE or (isinstance(value, Model) and type(value._source) is Entity):
+    if kind in _IMMUTABLE or (isinstance(value, Adapted) and type(value.__source__) is Entity):
         return value
     if kind is list or kind is tuple:
         return kind(map(copied, value))
     if kind is dict:
         return {key: copied(item) for key, item in value.items()}
     if kind is Page:
-        return Page(map(copied, value), value._end)
+        page = copy.copy(value)
+        page[:] = map(copied, value)
+        return page
     return copy.deepcopy(value)
 
 
@@ -84,7 +86,7 @@ def _same(left: Any, right: Any) -> bool:
         return exact(frozenset(left)) == exact(frozenset(right))
     if kind is Entity:
         alike = (left.ref, left.revision) == (right.ref, right.revision)
-        return alike and same_value(dict(left._fields), dict(right._fields))
+        return alike and same_value(dict(stored_fields(left)), dict(stored_fields(right)))
     return _same(_parts(left), _parts(right))
 
 

@@ -1,73 +1,54 @@
 """Unsaved changes over a node. Nothing of them reaches storage before `save`."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, overload
+from collections.abc import Iterable, Mapping
+from typing import Any, overload
 
 from ...proto.errors import ValidationError
 from ...proto.event import Event
 from ...proto.ids import Key
 from ...proto.values import Id, Value, key_of
-from ..derived.memo import Call, Layer, Memo
-from ..engine.entity import Entity
-from ..models.model import M, Model
-from ..query.journal import Journal
-from ..query.overlay import Moment
-from ..query.pages import cursor_of
-from ..query.reads import Reads
-from ..query.selector import Row, Selector
+from ..query.overlay import Overlay
+from ..query.reads import Follow, Reads
 from ..runtime.core import Core
-from ..storage.storage import Record
+from ..write.adapter import Collection, M
+from ..write.change import Change
+from ..write.changeset import ChangeSet
 from ..write.edit import Edit
 from ..write.transaction import Transaction
-from .change import DraftEdit
+from .change import DraftChange
 from .saving import save
 
-if TYPE_CHECKING:
-    from ..derived.evaluation import Deriver
 
+class _Buffer(ChangeSet, Overlay):
+    """A change set that never commits, and whose entities catch up whenever they are touched."""
 
-class _Buffer(Transaction):
-    """A transaction that never commits, and whose entities catch up whenever they are touched."""
-
-    __slots__ = ("edits", "layer")
+    unsaved: dict[Key, DraftChange]
 
     def __init__(self, core: Core) -> None:
-        super().__init__(core, None)
-        edits: dict[Key, Any] = {}
-        self._edits = edits
-        self.edits: dict[Key, DraftEdit] = edits
-        self.layer = Layer(self.edits, Journal(), Memo())
-        if core.replica.interests is not None:
-            core.replica.interests.watch(self)
+        ChangeSet.__init__(self, core, None)
+        pending: Any = self.pending
+        Overlay.__init__(self, core, pending)
 
-    def _touch(self, collection: str, id: Id) -> Edit:
-        self._core.check_open()
-        key, replica = key_of(collection, id), self._core.replica
+    def touch(self, collection: str, id: Id) -> Change:
+        self.core.check_open()
+        key, replica = key_of(collection, id), self.core.replica
         record, state = replica.states.current(replica.storage, key)
-        if key in self.edits:
+        if key in self.unsaved:
             self.settle([key])
-            self.edits[key]._refresh(record, state)
+            self.unsaved[key].refresh(record, state)
         else:
-            self.edits[key] = DraftEdit(record, state, replica.registry, self.layer.journal)
-        return self.edits[key]
+            self.unsaved[key] = DraftChange(record, state, replica, self.journal)
+        return self.unsaved[key]
 
     def settle(self, keys: Iterable[Key]) -> None:
-        """Take in the changes made in place to lent lists and dicts, which stay on loan."""
         for key in keys:
-            if self._editors and (editor := self._editors.get(key)):
-                for loan in filter(None, [editor._loan(name) for name in editor._loans]):
-                    editor._take_back(loan)
-                    editor._lend(loan.field, loan.value)
-            if key in self.edits:
-                self.edits[key]._is_changed()
+            if key in self.unsaved:
+                self.take_back(self.unsaved[key])
 
     def forget(self, key: Key) -> None:
-        if key in self.edits:
-            self.edits.pop(key)._open = False
-            self.layer.journal.note([key])
-        if self._editors:
-            self._editors.pop(key, None)
+        if key in self.unsaved:
+            self.unsaved.pop(key).is_open = False
+            self.journal.note([key])
 
 
 class Draft(Reads):
@@ -77,10 +58,12 @@ class Draft(Reads):
     One draft belongs to one thread at a time.
     """
 
-    def __init__(self, core: Core, deriver: Callable[[], "Deriver"]) -> None:
-        self._core = core
-        self._deriver = deriver
-        self._buffer = _Buffer(core)
+    _source: _Buffer
+
+    def __init__(self, core: Core, follow: Follow) -> None:
+        core.check_open()
+        super().__init__(_Buffer(core), follow)
+        self._tx = Transaction(self._source)
 
     @overload
     def create(
@@ -92,7 +75,7 @@ class Draft(Reads):
         self, collection: Any, fields: Mapping[str, Value] | None = None, id: str | None = None
     ) -> Any:
         """Like `Transaction.create`."""
-        return self._buffer.create(collection, fields, id)
+        return self._tx.create(collection, fields, id)
 
     @overload
     def edit(self, collection: str, id: Id) -> Edit: ...
@@ -100,16 +83,17 @@ class Draft(Reads):
     def edit(self, collection: type[M], id: Id) -> M: ...
     def edit(self, collection: Any, id: Id) -> Any:
         """Like `Transaction.edit`. What it returns takes in others' changes only at these calls."""
-        return self._buffer.edit(collection, id)
+        return self._tx.edit(collection, id)
 
-    def delete(self, collection: str | type[Model], id: Id) -> None:
+    def delete(self, collection: Collection, id: Id) -> None:
         """Like `Transaction.delete`."""
-        self._buffer.delete(collection, id)
+        self._tx.delete(collection, id)
 
     @property
     def dirty(self) -> bool:
         """Whether there is anything to save."""
-        return any(edit._is_unsaved() for edit in self._settled().edits.values())
+        self._source.settle(self._source.unsaved)
+        return any(change.is_unsaved for change in self._source.unsaved.values())
 
     def save(self) -> list[Event]:
         """Store all changes as one transaction, merged with whatever has come meanwhile.
@@ -117,52 +101,23 @@ class Draft(Reads):
         Returns the events and leaves the draft empty. If it raises, nothing is stored and the
         draft is as it was: `NotFoundError` means that an entity which it edits has been deleted.
         """
-        self._core.check_open()
-        events = save(self._core, self._settled().edits, self._buffer._editors)
+        self._source.core.check_open()
+        self._source.settle(self._source.unsaved)
+        events = save(self._source, self._source.unsaved)
         self.discard()
         return events
 
     @overload
     def discard(self) -> None: ...
     @overload
-    def discard(self, collection: str | type[Model], id: Id) -> None: ...
-    def discard(self, collection: str | type[Model] | None = None, id: Id | None = None) -> None:
+    def discard(self, collection: Collection, id: Id) -> None: ...
+    def discard(self, collection: Collection | None = None, id: Id | None = None) -> None:
         """Drop all changes, or those to one entity. The draft can be used again."""
         if collection is None and id is None:
-            self._buffer.rollback()
-            self._buffer = _Buffer(self._core)
+            self._tx.rollback()
+            self._source = _Buffer(self._source.core)
+            self._tx = Transaction(self._source)
         elif collection is None or id is None:
             raise ValidationError("discard takes a collection and an id, or neither")
         else:
-            self._buffer.forget(key_of(collection, id))
-
-    def _settled(self) -> Layer:
-        self._buffer.settle(self._buffer.edits)
-        return self._buffer.layer
-
-    @contextmanager
-    def _moment(self) -> Iterator[Moment]:
-        self._core.check_open()
-        replica = self._core.replica
-        with replica.storage.snapshot() as reader:
-            yield Moment(reader, replica.states, self._buffer.edits)
-
-    def _record(self, key: Key) -> Record:
-        self._buffer.settle([key])
-        with self._moment() as moment:
-            return moment.record(key)
-
-    def _rows(
-        self, selector: Selector, position: Sequence[bytes] | None, after: Entity | str | None
-    ) -> list[Row]:
-        from ..sync.light.asking import following
-
-        self._settled()
-        asking: AbstractContextManager[None] = nullcontext()
-        if (interests := self._core.replica.interests) is not None:
-            asking = following(interests, selector, cursor_of(selector, after))
-        with asking, self._moment() as moment:
-            return moment.select(selector, position)
-
-    def _derive(self, call: Call) -> Any:
-        return self._deriver().derive(call, self._settled())
+            self._source.forget(key_of(collection, id))

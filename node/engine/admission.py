@@ -16,8 +16,8 @@ from ...proto.errors import (
     MissingEventError,
 )
 from ...proto.event import Event, check_transaction, load_event
-from ...proto.ids import EventId, Key, describe, short
-from ..storage.storage import Record
+from ...proto.ids import Clock, EventId, Key, describe, short
+from ..storage.storage import Floor, Record
 from .source import Lookup, looked_up, outline_of
 from .state import Registry, check_operations
 
@@ -25,7 +25,9 @@ Group: TypeAlias = Sequence[Event]
 """The events of one transaction, or all of them that this node is to get."""
 
 
-class Refusal(NamedTuple):
+class Rejection(NamedTuple):
+    """A transaction that is invalid."""
+
     events: Group
     """Empty if the bytes were no event at all."""
     error: AnabranchError
@@ -49,12 +51,12 @@ class Admission:
         *,
         compared: bool = False,
     ) -> None:
-        """`compared` promises that no event of `groups` lies hidden in a snapshot."""
+        """`compared` promises that no event of `groups` lies beneath a floor."""
         self._compared = compared
         self._admitted_ids: set[EventId] = set()
         self.admitted: list[Group] = []
         """In causal order, without the events that were stored already."""
-        self.refusals: list[Refusal] = []
+        self.rejections: list[Rejection] = []
         self.duplicates = 0
         self._records = records
         self._registry = registry
@@ -69,7 +71,7 @@ class Admission:
                 if orphan := self._consider(group, pending):
                     orphans.append(orphan)
             except (InvalidEventError, LimitError, MissingEventError) as error:
-                self.refusals.append(Refusal(group, error))
+                self.rejections.append(Rejection(group, error))
         self.orphans = [orphan for orphan in orphans if orphan.missing]
 
     def _look_up(self, groups: Sequence[Group], find: Lookup) -> dict[EventId, Event]:
@@ -146,8 +148,8 @@ class Admission:
                     generation, life = max(generation, parent.generation), max(life, parent.life)
             if not whole:
                 return
-        if record.partial and not self._compared:
-            self._check_is_new(event, record)
+        if record.floor and not self._compared:
+            self._check_is_new(event, record.head, record.floor)
         if event.generation != generation + 1:
             raise InvalidEventError(
                 f"{_name(event)} claims generation {event.generation}, not {generation + 1}"
@@ -155,10 +157,10 @@ class Admission:
         if not life <= event.life <= life + 2:
             raise InvalidEventError(f"{_name(event)} claims life {event.life} after life {life}")
 
-    def _check_is_new(self, event: Event, record: Record) -> None:
-        """Not being stored proves little here: a snapshot holds events without storing them."""
-        after_the_head = (p in record.head or p in self._admitted_ids for p in event.parents)
-        if event.generation < record.generation and not any(after_the_head):
+    def _check_is_new(self, event: Event, head: Clock, floor: Floor) -> None:
+        """Not being stored proves little here: a floor includes events that are not stored."""
+        after_the_head = (p in head or p in self._admitted_ids for p in event.parents)
+        if event.generation < floor.generation and not any(after_the_head):
             raise MissingEventError(
                 f"this light node cannot tell whether its snapshot includes {_name(event)}; "
                 "deliver the event to a full node"

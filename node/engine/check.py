@@ -45,9 +45,7 @@ def _cause(error: Exception) -> str:
 
 
 def _check(replica: Replica) -> CheckReport:
-    from ..query.selection import loader
-
-    problems = replica.storage.verify(loader(replica.states))
+    problems = replica.storage.verify(replica.states.with_fields)
     entities = events = 0
     totals: defaultdict[str, Fingerprint] = defaultdict(Fingerprint)
     with replica.storage.snapshot() as reader:
@@ -85,9 +83,9 @@ class _Audit:
         fields = record.fields if stored.complete else None
         if fields is not None and not same_value(dict(fields), dict(stored.fields)):
             self.problems.append("its stored fields differ from its stored state")
-        if record.partial:  # Only the hashes can be checked without the older events.
-            for _ in self._events(record):
-                pass
+        if record.floor:  # The state cannot be replayed without the events beneath it.
+            if not {event.id for event in self._events(record)}.issuperset(record.floor.tips):
+                self.problems.append("a tip of its floor is not stored")
             return
         replayed = advance(EMPTY_STATE, one_by_one(self._events(record)), self._replica.registry)
         if Clock(self._tips) != record.head:
@@ -106,7 +104,8 @@ class _Audit:
             if event.key != record.key or stored.id in self.seen:
                 self.problems.append(f"{name} is stored twice, or under the wrong entity")
             parents = [0 if p == record.root else self.seen.get(p, -1) for p in event.parents]
-            if not record.partial and (-1 in parents or event.generation != max(parents) + 1):
+            is_above_floor = not record.floor or event.generation > record.floor.generation
+            if is_above_floor and (-1 in parents or event.generation != max(parents) + 1):
                 self.problems.append(f"{name} does not follow from the events before it")
             self.seen[stored.id] = event.generation
             self._tips.difference_update(event.parents)

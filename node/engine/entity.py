@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from ...proto.ids import EMPTY_CLOCK, Clock
 from ...proto.values import Ref, Value, copy_value
-from ..storage.storage import Reader, Record
-from .states import States
+from ..storage.storage import Record
 
 
 class Entity(Mapping[str, Value]):
@@ -13,11 +12,12 @@ class Entity(Mapping[str, Value]):
 
     __slots__ = ("_fields", "_head", "_key", "_revision")
 
-    def __init__(self, record: Record, fields: Mapping[str, Value]) -> None:
+    def __init__(self, record: Record, fields: Mapping[str, Value] | None = None) -> None:
+        """Without `fields`, it has those of the record."""
         self._key = record.key
         self._head = record.head
         self._revision = record.revision
-        self._fields = fields
+        self._fields = (record.fields or {}) if fields is None else fields
 
     @property
     def collection(self) -> str:
@@ -63,7 +63,6 @@ class Entity(Mapping[str, Value]):
         return f"Entity({self.collection!r}, {self.id!r}, {dict(self)!r})"
 
 
-def entity_of(record: Record, reader: Reader, states: States) -> Entity:
-    """The entity that an existing `record` from `reader` holds. May raise `StaleRecordError`."""
-    fields = record.fields
-    return Entity(record, states.of(reader, record).fields if fields is None else fields)
+def stored_fields(entity: Entity) -> Mapping[str, Value]:
+    """The entity's fields without a copy, for code that does not change them."""
+    return entity._fields  # noqa: SLF001 (a method would be a public name)

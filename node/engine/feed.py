@@ -1,15 +1,21 @@
-"""Telling the rest of the node what has been stored, by this process or by another."""
+"""The change feed: which entities have been written, by this process or by another.
+
+The feed is in storage, so it is durable and has one order for every process. It names each entity
+that a write touched, also when the write only dropped events. Whatever follows changes keeps a
+`Cursor` on it. An observer is only told when to look.
+"""
 
 import logging
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.errors import AnabranchError, ClosedError, StorageError
-from ...proto.event import Event, load_event
-from ...proto.limits import MIB
-from ..storage.storage import Record, Storage
-from .log import read_log
+from ...proto.event import Event
+from ...proto.ids import Key
+from ..storage.storage import Reader, Record, Storage, Stored
+from .log import log_between
 
 _WAIT_SECONDS: Final = 0.1
 _RETRY_SECONDS: Final = 0.5
@@ -18,24 +24,73 @@ log = logging.getLogger("anabranch.node")
 
 
 class Batch(NamedTuple):
-    """What one storage transaction changed.
-
-    Batches of different threads may arrive out of order, and where processes share a database, a
-    change may be reported twice. `Record.length` and `Record.revision` tell which is the later.
-    """
+    """What one write of this process stored. Batches of several threads may come out of order."""
 
     records: Sequence[Record]
     events: Sequence[Event]
     source: object
-    """Whatever was given to `Replica.receive`, `LOCAL` for a commit, or `OTHER_PROCESS`."""
+    """Whatever was given to `Replica.write`."""
 
 
 LOCAL: Final = "local"
-OTHER_PROCESS: Final = "other process"
-UNCERTAIN: Final = Batch((), (), OTHER_PROCESS)
-"""A write was interrupted, and may have been stored. The log tells."""
+"""The source of a commit, a discard or an eviction."""
+UNKNOWN: Final = Batch((), (), "unknown")
+"""Another process has written, or an interrupted write may have. Only a cursor can tell what."""
 
 Observer: TypeAlias = Callable[[Batch], None]
+
+
+class Changes(NamedTuple):
+    reader: Reader
+    """A snapshot."""
+    keys: set[Key]
+    """Every entity that was written between the cursor and the snapshot, and perhaps more."""
+    position: int
+    """Where to move the cursor once they are dealt with."""
+
+
+class Cursor:
+    """A place in the feed, which starts at its end. It is not thread-safe."""
+
+    def __init__(self, storage: Storage) -> None:
+        self._storage = storage
+        self.position = storage.log_end()
+
+    @contextmanager
+    def changes(self) -> Iterator[Changes]:
+        """What has changed, with a snapshot to read it from. The cursor stays where it is."""
+        # The snapshot includes all up to this position. What it has beyond is named again later.
+        position = self._storage.log_end()
+        with self._storage.snapshot() as reader:
+            yield Changes(reader, self._storage.changes(self.position), position)
+
+    def take_keys(self, most: int) -> set[Key] | None:
+        """Move to the end, and return the entities passed; `None` after over `most` positions."""
+        end = self._storage.log_end()
+        if end <= self.position:
+            return set()
+        keys = None if end - self.position > most else self._storage.changes(self.position)
+        self.position = end
+        return keys
+
+    def take_events(self) -> Iterator[Stored]:
+        """Move to the end, and yield the events passed."""
+        end = self._storage.log_end()
+        yield from log_between(self._storage, self.position, end)
+        self.position = end
+
+    def position_after(self, batch: Batch) -> int | None:
+        """The end of the feed, if `batch` is all that lies between the cursor and there.
+
+        The batch's records are then what `changes` would lead to.
+        """
+        if not batch.events:
+            return None
+        end = self._storage.log_end()
+        if end - self.position != len(batch.events):
+            return None
+        last = self._storage.log(end - 1, end, 0)
+        return end if last and last[0].id == batch.events[-1].id else None
 
 
 class Observers:
@@ -49,7 +104,7 @@ class Observers:
         self._watcher: threading.Thread | None = None
 
     def add(self, observer: Observer) -> Callable[[], None]:
-        """Call `observer` for every later batch. Returns the function that stops that."""
+        """Call `observer` after every later write. Returns the function that stops that."""
         with self._lock:
             if self._closed.is_set():
                 raise ClosedError("the node is closed")
@@ -83,30 +138,19 @@ class Observers:
                 log.exception("an observer failed")
 
     def _watch(self, seen: int) -> None:
-        """Report what other processes append to the log."""
+        """Notify the observers when another process has written."""
         behind = False
         while not self._closed.is_set():
             try:
-                end = self._storage.log_end()
-                if behind or self._storage.wait_for_others(_WAIT_SECONDS):
-                    behind = True
-                    end = self._storage.log_end()
-                    while seen < end and not self._closed.is_set():
-                        seen = self._report(seen, end)
-                seen, behind = end, False
+                behind = behind or self._storage.wait_for_others(_WAIT_SECONDS)
+                if behind and (end := self._storage.log_end()) != seen:
+                    self.notify(UNKNOWN)
+                    seen = end
+                behind = False
             except AnabranchError as error:
                 behind = True
                 log.warning("cannot look for the changes of other processes: %s", error)
                 self._closed.wait(_RETRY_SECONDS)
-
-    def _report(self, seen: int, end: int) -> int:
-        page = read_log(self._storage, seen, end, MIB)
-        if not page:
-            return end
-        events = [load_event(stored.id, stored.data) for stored in page]
-        records = self._storage.records({event.key for event in events})
-        self.notify(Batch(list(records.values()), events, OTHER_PROCESS))
-        return page[-1].position
 
     def close(self) -> None:
         with self._lock:

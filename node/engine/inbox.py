@@ -1,21 +1,31 @@
-"""`Node.apply`: events by any transport, in any order, any number of times."""
+"""Loose events, from `Node.apply` or a mirror: in any order, and any number of times.
+
+A node may hold only a part of a transaction, if a policy hides the rest. One rule says when a part
+is applied: once all that its source holds of the transaction has arrived, or if another part is
+stored already. A link's message has all of that, a mirror's line says how many events it is, and
+`apply` cannot say, so there it is the whole transaction.
+"""
 
 import logging
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from itertools import islice
+from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.errors import InvalidEventError, LimitError, VersionError
-from ...proto.event import Event, decode_event
+from ...proto.event import Event, decode_event, load_event
 from ...proto.ids import EventId
 from ...proto.limits import BATCH_WEIGHT, MAX_WAITING_WEIGHT
-from .admission import Group, Refusal
-from .feed import Batch
+from .admission import Group, Rejection
+from .feed import UNKNOWN, Batch, Cursor
+from .receiving import receive
 from .replica import Replica
 from .waiting import WaitingRoom
 
 EventLike: TypeAlias = Event | bytes | bytearray | memoryview
+
+_EVENTS_AT_ONCE: Final = 256
 
 log = logging.getLogger("anabranch.node")
 
@@ -30,13 +40,20 @@ class Applied:
     """All that the node now holds back, in memory, for a parent or the rest of a transaction."""
 
 
+class Part(NamedTuple):
+    """An event whose source holds only `size` of the events of its transaction."""
+
+    event: Event
+    size: int
+
+
 @dataclass(slots=True)
 class Delivery:
     """The running account of one delivery."""
 
     stored: int = 0
     duplicates: int = 0
-    refusals: list[Refusal] = field(default_factory=list)
+    rejections: list[Rejection] = field(default_factory=list)
 
 
 class Inbox:
@@ -47,6 +64,7 @@ class Inbox:
         self._room = WaitingRoom(capacity)
         self._lock = threading.RLock()
         self._stop_observing: Callable[[], None] | None = None
+        self._cursor: Cursor
 
     @property
     def waiting(self) -> int:
@@ -55,27 +73,27 @@ class Inbox:
     def apply(self, items: Iterable[EventLike]) -> Applied:
         """Deliver `items`, then raise the first refusal, if there was one."""
         delivery = self.deliver(items)
-        if delivery.refusals:
-            error = delivery.refusals[0].error
+        if delivery.rejections:
+            error = delivery.rejections[0].error
             error.add_note(
-                f"{len(delivery.refusals)} refused in all; {delivery.stored} other events stored"
+                f"{len(delivery.rejections)} refused in all; {delivery.stored} other events stored"
             )
             raise error
         return Applied(delivery.stored, delivery.duplicates, self.waiting)
 
-    def deliver(self, items: Iterable[EventLike]) -> Delivery:
+    def deliver(self, items: Iterable[EventLike | Part]) -> Delivery:
         """Store all that can be stored, in batches of bounded weight, and account for the rest."""
         delivery = Delivery()
-        events: list[Event] = []
+        events: list[tuple[Event, int]] = []
         weight = 0
         for item in items:
             try:
-                event = decode_event(_bytes_of(item))
+                event = item.event if type(item) is Part else decode_event(_bytes_of(item))
             except (InvalidEventError, VersionError) as error:
                 self._replica.counters["refusals"] += 1
-                delivery.refusals.append(Refusal((), error.with_traceback(None)))
+                delivery.rejections.append(Rejection((), error.with_traceback(None)))
                 continue
-            events.append(event)
+            events.append((event, item.size if type(item) is Part else event.transaction.size))
             weight += event.weight
             if weight >= BATCH_WEIGHT:
                 self._store(self._assemble(events), delivery)
@@ -83,15 +101,15 @@ class Inbox:
         self._store(self._assemble(events), delivery)
         return delivery
 
-    def _assemble(self, events: Sequence[Event]) -> list[Group]:
+    def _assemble(self, events: Sequence[tuple[Event, int]]) -> list[Group]:
         groups: list[Group] = []
         with self._lock:
-            for event in events:
-                if event.transaction[2] == 1:
+            for event, offered in events:
+                if event.transaction.size == 1:
                     groups.append((event,))
-                elif group := self._room.assemble(event):
+                elif group := self._room.assemble(event, offered):
                     groups.append(group)
-            parts = {e.id: e.transaction for e in events if self._room.has_part(e.transaction)}
+            parts = {e.id: e.transaction for e, _ in events if self._room.has_part(e.transaction)}
             self._observe_while_waiting()
         if parts:
             # A transaction of which a member is stored is visible already, so nothing waits for it.
@@ -102,10 +120,10 @@ class Inbox:
 
     def _store(self, groups: list[Group], delivery: Delivery) -> None:
         while groups:
-            receipt = self._replica.receive(groups, self)
+            receipt = receive(self._replica, groups, self)
             delivery.stored += len(receipt.stored)
             delivery.duplicates += receipt.duplicates
-            delivery.refusals += receipt.refusals
+            delivery.rejections += receipt.rejections
             missing: set[EventId] = set()
             with self._lock:
                 for orphan in receipt.orphans:
@@ -126,7 +144,7 @@ class Inbox:
                 f"too many events wait for their parents, so the oldest {dropped:,} were dropped; "
                 "deliver them again, closer to causal order"
             )
-            delivery.refusals.append(Refusal((), excess))
+            delivery.rejections.append(Rejection((), excess))
 
     def _release(self, stored: Sequence[Event]) -> list[Group]:
         if not self._room.events:
@@ -137,6 +155,7 @@ class Inbox:
 
     def _observe_while_waiting(self) -> None:
         if self._room.events and not self._stop_observing:
+            self._cursor = Cursor(self._replica.storage)
             self._stop_observing = self._replica.observers.add(self._on_batch)
         elif not self._room.events and self._stop_observing:
             self._stop_observing()
@@ -147,10 +166,13 @@ class Inbox:
         if batch.source is not self:
             with self._lock:
                 groups = self._release(batch.events)
+                logged = self._cursor.take_events() if batch is UNKNOWN else iter(())
+                while page := [load_event(s.id, s.data) for s in islice(logged, _EVENTS_AT_ONCE)]:
+                    groups += self._release(page)
             delivery = Delivery()
             self._store(groups, delivery)
-            for refusal in delivery.refusals:
-                log.warning("refused a transaction that had been waiting: %s", refusal.error)
+            for rejection in delivery.rejections:
+                log.warning("refused a transaction that had been waiting: %s", rejection.error)
 
 
 def _bytes_of(item: object) -> bytes:

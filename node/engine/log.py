@@ -55,7 +55,7 @@ def by_transaction(events: Iterable[Event]) -> Iterator[list[Event]]:
     keys: set[Key] = set()
     size = items = 0
     for event in events:
-        if not group and event.transaction[2] == 1:
+        if not group and event.transaction.size == 1:
             yield [event]
             continue
         if group and (
@@ -71,7 +71,7 @@ def by_transaction(events: Iterable[Event]) -> Iterator[list[Event]]:
         group.append(event)
         keys.add(event.key)
         size, items = size + len(event.data), items + event.items
-        if len(group) == event.transaction[2]:
+        if len(group) == event.transaction.size:
             yield group
             group = []
     if group:

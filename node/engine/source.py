@@ -6,7 +6,7 @@ from typing import Final, TypeAlias
 from ...proto.event import Event, load_event, root_event
 from ...proto.ids import EventId, Key
 from ...proto.limits import MIB
-from ..storage.storage import Place, Reader, Record, Stored
+from ..storage.storage import EventPlace, Reader, Record, Stored
 
 Lookup: TypeAlias = Callable[[Collection[EventId]], list[Stored]]
 
@@ -17,7 +17,7 @@ _IDS_A_READ: Final = 16
 _FREE_READS: Final = 4
 
 
-def places(reader: Reader, key: Key, after: int, through: int) -> Iterator[Place]:
+def places(reader: Reader, key: Key, after: int, through: int) -> Iterator[EventPlace]:
     for start in range(after, through, _PAGE):
         yield from reader.places(key, start, min(start + _PAGE, through))
 
@@ -35,7 +35,7 @@ def stored_history(reader: Reader, key: Key, after: int, through: int) -> Iterat
 
 
 def stored_events(reader: Reader, key: Key, after: int, through: int) -> Iterator[Event]:
-    """The entity's events, in causal order unless it began as a snapshot."""
+    """The entity's events, in causal order unless it has a floor."""
     return (load_event(each.id, each.data) for each in stored_history(reader, key, after, through))
 
 

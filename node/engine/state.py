@@ -7,9 +7,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Final, NamedTuple, TypeAlias
 
 from ...backends import BackendTransaction, PropertyBackend
-from ...backends.counter import CounterBackend
+from ...backends.field_types import BY_BACKEND
 from ...backends.lww import LwwBackend
-from ...backends.text.backend import TextBackend
 from ...proto.errors import BackendError, ValidationError
 from ...proto.event import Event
 from ...proto.ids import EventId, check_name, describe, short
@@ -26,7 +25,10 @@ LWW: Final = LwwBackend.name
 UNSET: Final = "unset"
 """Stands where a backend's name would. It claims a field and shows nothing, which removes it."""
 
-BUILT_IN: Final[Registry] = {b.name: b for b in (LwwBackend, TextBackend, CounterBackend)}
+BUILT_IN: Final[Registry] = {
+    LWW: LwwBackend,
+    **{name: k.merged_by for name, k in BY_BACKEND.items()},
+}
 _NO_REGISTERS: Final = LwwBackend()
 
 
@@ -86,6 +88,10 @@ class EntityState:
         registers = self.backends.get(LWW)
         stamp = registers.stamps.get(field) if isinstance(registers, LwwBackend) else None
         return LWW if stamp and stamp > claim[:2] else claim[2]
+
+    @property
+    def exists(self) -> bool:
+        return self.life % 2 == 1
 
     @property
     def complete(self) -> bool:

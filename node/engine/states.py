@@ -6,9 +6,10 @@ same. Nothing needs invalidating, whoever else writes to the database.
 
 import logging
 import threading
-from collections import OrderedDict
 from collections.abc import Iterator
 from typing import Final
+
+from cachetools import LRUCache
 
 from ...proto.errors import AnabranchError, BackendError, StorageError
 from ...proto.event import Event
@@ -39,10 +40,14 @@ def _tail(reader: Reader, record: Record, ordinal: int) -> Iterator[Event]:
 class States:
     def __init__(self, registry: Registry, cache_bytes: int = DEFAULT_CACHE_BYTES) -> None:
         self._registry = registry
-        self._capacity = cache_bytes
-        self._weight = 0
-        self._cache: OrderedDict[Key, tuple[Clock, EntityState]] = OrderedDict()
+        self._capacity = max(cache_bytes, 1)
+        self._cache = self._new_cache()
         self._lock = threading.Lock()
+
+    def _new_cache(self) -> LRUCache[Key, tuple[Clock, EntityState]]:
+        """A state that is too heavy counts as the whole capacity, so the newest always stays."""
+        capacity = self._capacity
+        return LRUCache(capacity, lambda kept: min(_ENTRY_WEIGHT + kept[1].weight, capacity))
 
     def current(self, reader: Reader, key: Key) -> tuple[Record, EntityState]:
         """The entity's record with its state."""
@@ -63,21 +68,26 @@ class States:
             return EMPTY_STATE
         with self._lock:
             head, state = self._cache.get(record.key, (None, EMPTY_STATE))
-            if head == record.head:
-                self._cache.move_to_end(record.key)
-                return state
-        state = self.load(reader, record)
-        self.remember(record, state)
+        if head != record.head:
+            state = self.load(reader, record)
+            self.remember(record, state)
         return state
 
-    def remember(self, record: Record, state: EntityState) -> None:
+    def with_fields(self, reader: Reader, record: Record) -> Record:
+        """`record`, given its fields and its state object if storage returned it without fields."""
+        if record.fields is not None:
+            return record
+        state = self.of(reader, record)
+        return record._replace(fields=state.fields, state=state)
+
+    def remember(self, record: Record, state: object) -> None:
+        assert isinstance(state, EntityState)
         with self._lock:
-            if replaced := self._cache.pop(record.key, None):
-                self._weight -= _ENTRY_WEIGHT + replaced[1].weight
-            self._cache[record.key] = (record.head, state)
-            self._weight += _ENTRY_WEIGHT + state.weight
-            while self._weight > self._capacity and len(self._cache) > 1:
-                self._weight -= _ENTRY_WEIGHT + self._cache.popitem(last=False)[1][1].weight
+            try:
+                self._cache[record.key] = (record.head, state)
+            except BaseException:  # Ctrl-C may have left its tables at odds with each other.
+                self._cache = self._new_cache()
+                raise
 
     def load(self, reader: Reader, record: Record) -> EntityState:
         """The state of `record` from storage, past the cache."""
@@ -91,7 +101,7 @@ class States:
                 raise StaleRecordError(f"the stored state of {describe(record.key)} is missing")
             tail = _tail(reader, record, ordinal)
             state = advance(self._decode(record, dump), one_by_one(tail), self._registry)
-        if state.skipped and not record.partial and state.skipped & self._registry.keys():
+        if state.skipped and not record.floor and state.skipped & self._registry.keys():
             # It was stored by a node that lacked a backend which this one has.
             try:
                 return self.replay(reader, record)

@@ -23,14 +23,14 @@ class WaitingRoom:
         self._blocked: defaultdict[EventId, set[EventId]] = defaultdict(set)
         self.events = 0
 
-    def assemble(self, event: Event) -> Group | None:
-        """The whole transaction if `event` completes it; otherwise `event` waits."""
+    def assemble(self, event: Event, offered: int) -> Group | None:
+        """The transaction, once the `offered` number of its events is here; until then it waits."""
         members = self._parts.setdefault(event.transaction, {})
         if replaced := members.get(event.key):
             self._count([replaced], -1)
         members[event.key] = event
         self._count([event], 1)
-        return self.take_part(event.transaction) if len(members) == event.transaction[2] else None
+        return self.take_part(event.transaction) if len(members) >= offered else None
 
     def has_part(self, transaction: TransactionId) -> bool:
         return transaction in self._parts

@@ -1,14 +1,14 @@
 """Who is writing, and when: the only source of time and randomness for local commits."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection
 from itertools import count
 
 from blake3 import blake3
 
 from ...proto.event import TransactionId
-from ...proto.ids import WRITER_BYTES, spell_ulid
-from ..storage.storage import DROP_STEP, Record
+from ...proto.ids import WRITER_BYTES, encode_ulid
+from ..storage.storage import Record
 
 
 class Writer:
@@ -29,7 +29,7 @@ class Writer:
         self.id = self.entropy(WRITER_BYTES)
         self._last_id = 0  # A forked child must not count on from its parent's last id.
 
-    def next_transaction(self, reads: Sequence[Record]) -> TransactionId:
+    def next_transaction(self, reads: Collection[Record]) -> TransactionId:
         """The id of a transaction that writes these entities.
 
         Yrs numbers a writer's characters by counting them in the state. After a discard or an
@@ -38,10 +38,9 @@ class Writer:
         """
         name = self.id
         for read in reads:
-            if read.commits >= DROP_STEP:
-                drops = (read.commits // DROP_STEP).to_bytes(8)
-                name = blake3(name + read.root + drops).digest(WRITER_BYTES)
-        return (name, next(self._numbers), len(reads))
+            if read.drops:
+                name = blake3(name + read.root + read.drops.to_bytes(8)).digest(WRITER_BYTES)
+        return tuple.__new__(TransactionId, (name, next(self._numbers), len(reads)))
 
     def next_entity_id(self) -> str:
         """A ULID. Those of one writer sort in the order they were made, even if time goes back."""
@@ -51,4 +50,4 @@ class Writer:
                 self._last_id = millisecond << 80 | int.from_bytes(self.entropy(10))
             else:
                 self._last_id += 1
-            return spell_ulid(self._last_id)
+            return encode_ulid(self._last_id)

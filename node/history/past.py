@@ -6,7 +6,7 @@ may, the error is `MissingEventError`.
 
 from collections.abc import Iterable, Mapping
 from itertools import chain
-from typing import Final, TypeAlias
+from typing import Any, Final, TypeAlias
 
 from ...proto.errors import MissingEventError, NotFoundError, ValidationError
 from ...proto.event import Event
@@ -16,9 +16,9 @@ from ..engine.entity import Entity
 from ..engine.replica import Replica
 from ..engine.source import stored_events
 from ..engine.state import EMPTY_STATE, EntityState, advance, one_by_one
-from ..models.model import Model
+from ..write.adapter import Adapted
 
-Version: TypeAlias = Entity | Model | Event | bytes | str | Iterable[Event | bytes | str]
+Version: TypeAlias = Entity | Adapted | Event | bytes | str | Iterable[Event | bytes | str]
 """An entity as it was read, an event, its id as bytes or abbreviated hex, or a clock of those."""
 
 _SHORTEST_PREFIX: Final = 4
@@ -37,7 +37,7 @@ class Past:
         with replica.storage.snapshot() as reader:
             self.record = record = reader.record(key)
             self._events = {e.id: e for e in stored_events(reader, key, 0, record.length)}
-            self._received = replica.states.of(reader, record) if record.partial else None
+            self._received = replica.states.of(reader, record) if record.floor else None
 
     def events(self, tips: Iterable[EventId] | None = None) -> list[Event]:
         """`tips`, which default to the head, and all their ancestors but the root, by `stamp`."""
@@ -63,13 +63,14 @@ class Past:
 
     def at(self, version: Version) -> tuple[Clock, EntityState]:
         """`state_at` for a version that an application has named."""
-        if not isinstance(version, Entity | Model):
+        if not isinstance(version, Entity | Adapted):
             is_one = isinstance(version, Event | bytes | str | Mapping)
             tips = version if isinstance(version, Iterable) and not is_one else [version]
             return self.state_at(Clock(map(self._resolve_tip, tips)))
-        if version.ref == Ref(*self.record.key):
-            head, state = self.at(version.head)
-            if state.life % 2:
+        entity: Any = version
+        if entity.ref == Ref(*self.record.key):
+            head, state = self.at(entity.head)
+            if state.exists:
                 return head, state
         raise ValidationError(f"that is no committed version of {describe(self.record.key)}")
 
@@ -91,7 +92,7 @@ class Past:
             raise ValidationError(f"{len(found)} event ids start with {name!r}; give more digits")
         if found:
             return found.pop()
-        if self.record.partial:
+        if self.record.floor:
             raise self._missing(f"{name!r:.70}")
         raise NotFoundError(f"{describe(self.record.key)} has no event {name!r:.70} on this node")
 

@@ -1,32 +1,38 @@
 """Making an entity read as it once did, by ordinary edits that merge like any others."""
 
-from typing import Final
-
-from ...backends.counter import Counter, CounterBackend
-from ...backends.text.backend import Text, TextBackend
+from ...backends.field_types import BY_BACKEND
 from ...proto.errors import ValidationError
-from ...proto.ids import Key, describe
+from ...proto.ids import EMPTY_CLOCK, Clock, Key, describe
 from ...proto.values import same_value
-from ..engine.state import BUILT_IN, LWW, EntityState
-from ..write.transaction import Transaction
+from ..engine.state import BUILT_IN, EntityState
+from ..runtime.core import Core
+from ..write.changeset import ChangeSet
+from ..write.retry import run_in
+from ..write.transaction import Transaction, changes_of
+from .past import Past, Version
 
-_MARKERS: Final = {TextBackend.name: Text, CounterBackend.name: Counter}
+
+def revert(core: Core, past: Past, version: Version, tx: Transaction | None) -> None:
+    head, target = past.at(version)
+    # Only a caller's own `Clock()` means "before the first event". Other empty ones are slips.
+    if not head and (version is EMPTY_CLOCK or not isinstance(version, Clock)):
+        raise ValidationError("the version is empty: it comes from no committed event")
+    run_in(core, tx, lambda tx: _restore(changes_of(tx), past.record.key, target))
 
 
-def revert(tx: Transaction, key: Key, target: EntityState) -> None:
+def _restore(changes: ChangeSet, key: Key, target: EntityState) -> None:
     """Write only the fields that differ from `target`, each through the backend that it had."""
-    edit = tx.get(*key)
-    if not target.life % 2:
-        if edit is not None:
-            tx.delete(*key)
+    change = changes.touch(*key)
+    if not target.exists:
+        if change.exists:
+            change.restart(exists=False)
         return
     differing = {
         field: target.owner(field)
         for field, value in target.fields.items()
-        if edit is None
-        or field not in edit
-        or edit._owner(field) != target.owner(field)
-        or not same_value(edit[field], value)
+        if field not in change.fields
+        or change.owner(field) != target.owner(field)
+        or not same_value(change.lend(field), value)
     }
     for field, backend in differing.items():
         if backend not in BUILT_IN:
@@ -34,12 +40,14 @@ def revert(tx: Transaction, key: Key, target: EntityState) -> None:
                 f"cannot revert field {field!r} of {describe(key)}: only the application knows "
                 f"which edit of the {backend!r} backend does that; make that edit first"
             )
-    if edit is None:
-        edit = tx.create(key[0], id=key[1])
-    for field in edit.keys() - target.fields.keys():
-        del edit[field]
+    if not change.exists:
+        change.restart(exists=True)
+    for field in change.fields.keys() - target.fields.keys():
+        change.remove(field)
     for field, backend in differing.items():
         value = target.fields[field]
-        if backend == LWW:
-            edit.pop(field, None)  # Otherwise a text or a counter would take the value in.
-        edit[field] = value if backend == LWW else _MARKERS[backend](value)
+        if kind := BY_BACKEND.get(backend):
+            value = kind.marker(value)
+        elif field in change.fields:
+            change.remove(field)  # Otherwise its present type would take the value in.
+        change.assign(field, value)

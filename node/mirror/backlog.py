@@ -6,20 +6,17 @@ later ones it holds only those in `unapplied`, which it had before the node did.
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Final
 
+from ...proto.event import Event, load_event
 from ...proto.ids import ID_BYTES, EventId
 from ...proto.limits import MIB
+from ..engine.log import by_transaction, log_between
 from ..storage.storage import Storage, Stored
+from .lines import as_part, encode_line
 
 _LOOKUPS: Final = 4096
-
-
-def log_between(storage: Storage, after: int, through: int) -> Iterator[Stored]:
-    while after < through and (page := storage.log(after, through, MIB)):
-        yield from page
-        after = page[-1].position
 
 
 class Backlog:
@@ -65,8 +62,24 @@ class Backlog:
         self.missing, self.through, self.unapplied = missing, end, unapplied
         return absent
 
-    def events(self, end: int) -> Iterable[Stored]:
+    def lines(self, end: int) -> Iterator[bytes]:
         """What the file lacks up to the position `end`, in the log's order."""
+        for group in by_transaction(load_event(each.id, each.data) for each in self._events(end)):
+            held, size = len(group), group[0].transaction.size
+            if held < size and (self.missing or self.unapplied):  # The file may have the others.
+                held = max(held, self._count_members(group[0], end))
+            for event in group:
+                line = encode_line(event.id, event.data)
+                yield as_part(line, held) if held < size else line
+
+    def _count_members(self, event: Event, end: int) -> int:
+        """How many events of its transaction lie around `event` in the log."""
+        at = max([stored.position for stored in self._storage.events([event.id])], default=0)
+        size = event.transaction.size
+        near = log_between(self._storage, max(at - size, 0), min(at + size, end))
+        return sum(load_event(s.id, s.data).transaction == event.transaction for s in near)
+
+    def _events(self, end: int) -> Iterator[Stored]:
         for start in range(0, len(self.missing), _LOOKUPS):
             positions = self.missing[start : start + _LOOKUPS].tolist()
             while positions and (page := self._storage.log_at(positions, MIB)):

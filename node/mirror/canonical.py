@@ -11,18 +11,19 @@ from typing import Any, Final
 import apsw
 
 from ...proto.event import Event
-from .lines import encode_line
+from .lines import as_part, encode_line
 
 _SCHEMA: Final = """
     PRAGMA journal_mode = OFF;
     PRAGMA cache_size = -16384;
     CREATE TABLE lines (id BLOB UNIQUE, tx BLOB, collection TEXT, entity TEXT, line BLOB);
-    CREATE TABLE transactions (tx BLOB UNIQUE, rank INTEGER, ranked INTEGER);
+    CREATE TABLE transactions (tx BLOB UNIQUE, rank INTEGER, ranked INTEGER, members, offered);
     CREATE TABLE parents (tx BLOB, parent BLOB, PRIMARY KEY (tx, parent)) WITHOUT ROWID;
     BEGIN"""
 _ADD_TRANSACTION: Final = """
-    INSERT INTO transactions VALUES (?1, ?2, ?3)
-    ON CONFLICT DO UPDATE SET rank = max(rank, ?2), ranked = min(ranked, ?3)"""
+    INSERT INTO transactions VALUES (?1, ?2, ?3, 1, ?4) ON CONFLICT DO UPDATE
+    SET rank = max(rank, ?2), ranked = min(ranked, ?3), members = members + 1,
+        offered = min(offered, ?4)"""
 _PARENTS: Final = """
     SELECT DISTINCT t.tx, t.rank, t.ranked FROM parents p
     JOIN lines l ON l.id = p.parent JOIN transactions t ON t.tx = l.tx WHERE p.tx = ?"""
@@ -38,7 +39,8 @@ class Sorter:
         self._db: Any = apsw.Connection("")
         self._db.execute(_SCHEMA).fetchall()
 
-    def add(self, event: Event) -> None:
+    def add(self, event: Event, offered: int) -> None:
+        """A transaction is marked as a part if it has its `offered` number of events, not all."""
         db = self._db
         if db.execute("SELECT 1 FROM lines WHERE id = ?", (event.id,)).fetchall():
             return
@@ -47,7 +49,7 @@ class Sorter:
         line = encode_line(event.id, event.data)
         db.execute("INSERT INTO lines VALUES (?, ?, ?, ?, ?)", (event.id, tx, *event.key, line))
         is_first = event.generation == 1
-        db.execute(_ADD_TRANSACTION, (tx, min(max(event.time, 0), _LATEST_TIME), is_first))
+        db.execute(_ADD_TRANSACTION, (tx, min(max(event.time, 0), _LATEST_TIME), is_first, offered))
         if not is_first:
             rows = [(tx, parent) for parent in event.parents]
             db.executemany("INSERT OR IGNORE INTO parents VALUES (?, ?)", rows)
@@ -57,11 +59,12 @@ class Sorter:
         while found := self._db.execute(_NEXT_UNRANKED, (row,)).fetchall():
             [(row, tx)] = found
             self._rank(tx)
-        for (line,) in self._db.execute(
-            "SELECT line FROM lines JOIN transactions USING (tx)"
+        for line, tx, members, offered in self._db.execute(
+            "SELECT line, tx, members, offered FROM lines JOIN transactions USING (tx)"
             " ORDER BY rank, tx, collection, entity, id"
         ):
-            yield line
+            is_part = offered <= members < int.from_bytes(tx[-4:])
+            yield as_part(line, members) if is_part else line
 
     def _rank(self, start: bytes) -> None:
         """Raise a transaction's rank above its parents', ranking those first if need be."""

@@ -20,7 +20,8 @@ from typing import BinaryIO, Final
 from ...proto.errors import InputError, StorageError
 from ...proto.event import Event, load_event
 from ...proto.limits import MIB
-from ..engine.inbox import Inbox
+from ..engine.inbox import Inbox, Part
+from ..engine.log import log_between
 from ..engine.replica import Replica
 from ..engine.watermark import MIRROR_PREFIX, SavedMark
 from ..files.disk import (
@@ -34,12 +35,10 @@ from ..files.disk import (
     sync_folder,
 )
 from ..storage.storage import Watermark
-from .backlog import Backlog, log_between
+from .backlog import Backlog
 from .canonical import Sorter
-from .lines import encode_line
 from .lock import MirrorLock
-from .reports import MirrorProblem
-from .scan import BadLine, Content, Scan, first_line_end
+from .scan import BadLine, Content, MirrorProblem, Scan, first_line_end
 from .stamp import ABSENT, Stamp, settles, stamp_of
 
 _ATTEMPTS: Final = 5
@@ -187,12 +186,12 @@ class MirrorFile:
         ids, numbers = bytearray(), array("q")
         problems: list[MirrorProblem] = []
 
-        def events() -> Iterator[Event]:
+        def events() -> Iterator[Event | Part]:
             for number, item in scan:
                 if isinstance(item, BadLine):
                     problems.append(MirrorProblem(number, item.cause))
                 else:
-                    ids.extend(item.id)
+                    ids.extend(item.event.id if isinstance(item, Part) else item.id)
                     numbers.append(number)
                     yield item
 
@@ -203,7 +202,9 @@ class MirrorFile:
                 f"{self.path}, {problems[0]}. This file is not a mirror, and is left as it is; "
                 "to read records from it, import it"
             )
-        causes = {e.id: str(refusal.error) for refusal in delivery.refusals for e in refusal.events}
+        causes = {
+            e.id: str(refusal.error) for refusal in delivery.rejections for e in refusal.events
+        }
         for index, event_id in backlog.found(ids).items():
             problems.append(MirrorProblem(numbers[index], causes.get(event_id, _WAITING)))
         self._damaged = scan.damaged
@@ -232,13 +233,12 @@ class MirrorFile:
         """Add what the file lacks. `False` if somebody else changed it meanwhile."""
         assert self._content
         content, written = self._content.copy(), 0
-        lines = (encode_line(stored.id, stored.data) for stored in self._backlog.events(end))
         with open(self.path, "ab", buffering=0) as file:
             opened = stamp_of(file.fileno())
             if opened.size if self._stamp == ABSENT else opened != self._stamp:
                 return False
             try:
-                for chunk in _chunks(lines):
+                for chunk in _chunks(self._backlog.lines(end)):
                     written += chunk.count(b"\n")
                     rest = chunk if content.last_byte in b"\r\n" else b"\n" + chunk
                     rest = rest.replace(b"\n", self._line_end)
@@ -263,7 +263,7 @@ class MirrorFile:
         remove_drafts(target)  # The lock is ours, so they are those of a killed process.
         with closing(Sorter()) as sorter, draft_of(target) as draft:
             for stored in log_between(self._storage, 0, end):
-                sorter.add(load_event(stored.id, stored.data))
+                sorter.add(load_event(stored.id, stored.data), offered=1)
             bad_lines = self._rescue(sorter)
             content = Content()
             with open(create(draft, like=self.path), "wb") as file:
@@ -294,8 +294,10 @@ class MirrorFile:
             for _, item in Scan(self.path, file, Content()):
                 if isinstance(item, BadLine):
                     bad_lines.append(item.text)
+                elif isinstance(item, Part):
+                    sorter.add(*item)
                 else:
-                    sorter.add(item)
+                    sorter.add(item, item.transaction.size)
         return bad_lines
 
     def _set_aside(self, bad_lines: list[str]) -> None:

@@ -1,7 +1,7 @@
 """An event as one line of JSON. `specs/mirror.md` is the format.
 
-A line gives back the exact bytes of its event, and the id in it proves that. It depends on nothing
-but the event, so it means the same wherever a merge puts it.
+A line gives back the exact bytes of its event, and the id in it proves that. It depends on no other
+line, so it means the same wherever a merge puts it.
 """
 
 import base64
@@ -18,6 +18,7 @@ from ...proto.event import Event, decode_event
 from ...proto.ids import EventId
 from ...proto.packing import pack, unpack_trusted
 from ...proto.tagged_json import from_json, to_json
+from ..engine.inbox import Part
 from ..files.text import UNDECODABLE, dump_line
 
 LINE_VERSION: Final = 1
@@ -52,6 +53,11 @@ def encode_line(event_id: EventId, data: bytes) -> bytes:
     return dump_line(line)
 
 
+def as_part(line: bytes, size: int) -> bytes:
+    """The line, marked as one of the `size` events that its writer holds of the transaction."""
+    return b'%b,"part":%d}\n' % (line.removesuffix(b"}\n"), size)
+
+
 def _text_edits(operations: dict[str, Any]) -> dict[str, Any]:
     """For a reader's eyes: what the opaque updates insert, and how much they delete."""
     edits = {}
@@ -83,7 +89,7 @@ def _rebuild(line: dict[str, Any]) -> bytes:
     )
 
 
-def decode_line(text: str) -> Event:
+def decode_line(text: str) -> Event | Part:
     """The event in a line. Raises `InputError` with the cause, or `VersionError`."""
     if not text.isascii() and UNDECODABLE.search(text):
         raise InputError("it has bytes that are not text")
@@ -109,6 +115,8 @@ def decode_line(text: str) -> Event:
     if blake3(data).digest() != claimed:
         raise InputError("it does not match its id, so it was edited or damaged")
     try:
-        return decode_event(data)
+        event = decode_event(data)
     except InvalidEventError as error:
         raise InputError(str(error)) from None
+    size = line.get("part")
+    return Part(event, size) if type(size) is int and 0 < size < event.transaction.size else event

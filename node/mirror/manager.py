@@ -16,7 +16,7 @@ from typing import Final, TypeAlias
 import trio
 
 from ...proto.errors import ClosedError
-from ..runtime.loop import Host
+from ..runtime.loop import LoopHandle
 
 _FIRST_RETRY: Final = 1.0
 _LONGEST_RETRY: Final = 60.0
@@ -47,7 +47,7 @@ class FlushManager:
 
     def __init__(
         self,
-        host: Host,
+        loop: LoopHandle,
         save: Callable[[bool], Awaitable[None]],
         look: Callable[[], Awaitable[bool]],
         report: Callable[[Exception | None], None],
@@ -60,7 +60,7 @@ class FlushManager:
 
         `report` hears of every failure, and is given `None` when the trouble is over.
         """
-        self._host = host
+        self._loop = loop
         self._save = save
         self._look = look
         self._report = report
@@ -70,10 +70,10 @@ class FlushManager:
         self._sender, self._receiver = trio.open_memory_channel[_Message](math.inf)
         # The same object each time, so that a burst of marks wakes the loop once.
         self._marks = {full: partial(self._send, _Message(full)) for full in (False, True)}
-        self.done = host.spawn(self._run).done
+        self.done = loop.spawn(self._run).done
 
     def mark_dirty(self, *, full: bool = False) -> None:
-        self._host.soon(self._marks[full])
+        self._loop.soon(self._marks[full])
 
     def flush_now(self, *, full: bool = False) -> Reply:
         """The reply is the error of a flush that began after this call, or `None`."""
@@ -85,7 +85,7 @@ class FlushManager:
 
     def _ask(self, full: bool, last: bool) -> Reply:
         reply: Reply = Future()
-        self._host.soon(partial(self._send, _Message(full, reply, last)))
+        self._loop.soon(partial(self._send, _Message(full, reply, last)))
         if self.done.done():  # The loop may have ended too, and then nobody would answer.
             _answer([reply], None)
         return reply

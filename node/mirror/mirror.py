@@ -9,6 +9,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Final, TypeVar
 
+import trio
+
 from ...proto.errors import AnabranchError, ClosedError, ValidationError
 from ..engine.feed import Batch
 from ..files.disk import FilePath, resolve
@@ -16,7 +18,9 @@ from ..runtime.awaiting import in_thread
 from ..runtime.closing import AsyncClosing
 from ..runtime.core import Core
 from .at_exit import exit_flushes
-from .reports import MirrorProblem
+from .file import MirrorFile
+from .manager import FlushManager
+from .scan import MirrorProblem
 
 T = TypeVar("T")
 
@@ -37,9 +41,6 @@ class Mirror(AsyncClosing):
         max_delay: float | None,
         poll: float | None,
     ) -> None:
-        from .file import MirrorFile
-        from .manager import FlushManager
-
         _check_seconds("debounce", debounce)
         max_delay = max(_DEFAULT_MAX_DELAY, debounce) if max_delay is None else max_delay
         poll = math.inf if poll is None else poll
@@ -49,7 +50,7 @@ class Mirror(AsyncClosing):
             raise ValidationError("poll must be above zero; None turns it off")
 
         self._core = core
-        self._host = core.host()
+        self._loop = core.loop()
         self._file = MirrorFile(core.replica, resolve(path, core.replica.storage))
         self._error: Exception | None = None
         self._dirty_when_closed: bool | None = None
@@ -62,7 +63,7 @@ class Mirror(AsyncClosing):
 
         def start() -> None:
             self._manager = FlushManager(
-                self._host,
+                self._loop,
                 lambda full: _off_the_loop(partial(self._save, full)),
                 lambda: _off_the_loop(self._look),
                 self._report,
@@ -157,7 +158,7 @@ class Mirror(AsyncClosing):
 
     def _can_wait(self) -> bool:
         """A subscriber may be running on a thread that the flush task needs."""
-        return not self._host.is_current and not self._file.lock.is_held_here
+        return not self._loop.is_current and not self._file.lock.is_held_here
 
     def _check_process(self) -> None:
         if os.getpid() != self._process:
@@ -202,8 +203,6 @@ class Mirror(AsyncClosing):
 
 
 async def _off_the_loop(function: Callable[[], T]) -> T:
-    import trio
-
     # Closing waits for the task, so it is cancelled only if a subscriber on this very worker
     # thread closes the node. Waiting for the thread would then never end.
     try:

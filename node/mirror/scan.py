@@ -3,6 +3,7 @@
 import copy
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import BinaryIO, Final, NamedTuple
 
 from blake3 import blake3
@@ -10,11 +11,23 @@ from blake3 import blake3
 from ...proto.errors import InputError, VersionError
 from ...proto.event import Event
 from ...proto.limits import MIB
+from ..engine.inbox import Part
 from ..files.text import TextSource
 from .lines import LINE_START, decode_line
 
 _CONFLICT_MARKER: Final = re.compile(r"(<{7,}|\|{7,}|>{7,})( .*)?|={7,}")
 _EVENT_START: Final = LINE_START + '1,"collection":'
+
+
+@dataclass(frozen=True, slots=True)
+class MirrorProblem:
+    """A line of a mirror that was not applied, and why."""
+
+    line: int
+    cause: str
+
+    def __str__(self) -> str:
+        return f"line {self.line}: {self.cause}"
 
 
 class BadLine(NamedTuple):
@@ -26,25 +39,25 @@ class Content:
     """The running hash of the first `size` bytes of a file."""
 
     def __init__(self) -> None:
-        self._hasher = blake3()
+        self.hasher = blake3()
         self.size = 0
         self.lines = 0
         self.last_byte = b"\n"
 
     def add(self, data: bytes) -> bytes:
         if data:
-            self._hasher.update(data)
+            self.hasher.update(data)
             self.size += len(data)
             self.lines += data.count(b"\n")
             self.last_byte = data[-1:]
         return data
 
     def digest(self) -> bytes:
-        return self._hasher.digest()
+        return self.hasher.digest()
 
     def copy(self) -> "Content":
         twin = copy.copy(self)
-        twin._hasher = self._hasher.copy()
+        twin.hasher = self.hasher.copy()
         return twin
 
     @classmethod
@@ -89,7 +102,7 @@ class Scan:
             return False
         return self._other_lines > 3 * self._event_lines
 
-    def __iter__(self) -> Iterator[tuple[int, Event | BadLine]]:
+    def __iter__(self) -> Iterator[tuple[int, Event | Part | BadLine]]:
         for number, line in enumerate(self._text, self._first):
             text = line.strip(" \t\n\ufeff")
             if not text:

@@ -9,14 +9,15 @@ from contextlib import suppress
 from datetime import date, datetime
 from enum import Enum
 from types import NoneType, UnionType
-from typing import Annotated, Any, Final, Literal, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, Final, Literal, NamedTuple, Union, cast, get_args, get_origin
 from uuid import UUID
 
-from ...backends.counter import Counter
-from ...backends.text.backend import Text
-from ...proto.values import Ref, Value, normalise, plain, same_value
+from ...backends.field_type import FieldType
+from ...backends.field_types import FIELD_TYPES, MARKERS
+from ...proto.values import Ref, Referable, Value, normalise, plain, same_value
 from ..engine.entity import Entity
-from .model import Model, RefTo, collection_of
+from ..write.adapter import Adapted, adapter_of
+from .references import RefTo
 
 Convert = Callable[[Any], Any]
 
@@ -51,7 +52,7 @@ def _plain(name: str, fits: Callable[[Any], bool], convert: Convert = _scalar) -
     return Conversion(name, checked, checked)
 
 
-def _spelt(name: str, fits: Callable[[Any], bool], parse: Convert) -> Conversion:
+def _as_string(name: str, fits: Callable[[Any], bool], parse: Convert) -> Conversion:
     """A type that is stored as its `str`, which sorts as the values do."""
 
     def load(stored: Value) -> Any:
@@ -84,8 +85,8 @@ _SCALARS: Final[dict[object, Conversion]] = {
     str: _plain("str", lambda value: isinstance(value, str)),
     bytes: _plain("bytes", lambda value: isinstance(value, bytes)),
     datetime: _plain("datetime", lambda value: isinstance(value, datetime)),
-    date: _spelt("date", _is_date, date.fromisoformat),
-    UUID: _spelt("UUID", lambda value: isinstance(value, UUID), UUID),
+    date: _as_string("date", _is_date, date.fromisoformat),
+    UUID: _as_string("UUID", lambda value: isinstance(value, UUID), UUID),
     Ref: _plain("Ref", lambda value: isinstance(value, Ref))._replace(targets=frozenset([None])),
 }
 
@@ -108,7 +109,7 @@ def conversion_for(hint: Any) -> Conversion:
         key, item = arguments or (str, Any)
         return _dict(key, conversion_for(item))
     if origin is RefTo and arguments:
-        return _reference(collection_of(arguments[0]))
+        return _reference(adapter_of(arguments[0]).collection)
     if isinstance(hint, type) and issubclass(hint, Enum):
         return _enum(hint)
     if hasattr(hint, "__supertype__"):  # A NewType.
@@ -121,9 +122,10 @@ def conversion_for(hint: Any) -> Conversion:
 
 
 def _advice(hint: Any) -> str:
-    if hint is Text or hint is Counter:
-        return f"write Annotated[{'str' if hint is Text else 'int'}, {hint.__name__}]"
-    if isinstance(hint, type) and issubclass(hint, Model):
+    for kind in FIELD_TYPES:
+        if hint is kind.marker:
+            return f"write {_annotation(kind)}"
+    if isinstance(hint, type) and issubclass(hint, Adapted):
         return f"write RefTo[{hint.__name__}] to refer to another entity"
     return (
         f"{hint!r} cannot be stored; use bool, int, float, str, bytes, datetime, date, UUID, "
@@ -132,11 +134,15 @@ def _advice(hint: Any) -> str:
 
 
 def _is_marker(metadata: object) -> bool:
-    return metadata is Text or metadata is Counter or isinstance(metadata, Text | Counter)
+    return any(metadata is marker for marker in MARKERS) or isinstance(metadata, MARKERS)
 
 
-def split_marker(hint: Any) -> tuple[Any, type[Text | Counter] | None]:
-    """A field's type without its `Text` or `Counter` mark, and that mark."""
+def _annotation(kind: type[FieldType]) -> str:
+    return f"Annotated[{kind.plain.__name__}, {kind.marker.__name__}]"
+
+
+def split_marker(hint: Any) -> tuple[Any, type[FieldType] | None]:
+    """A field's annotation without its marker, and the field type that the marker stands for."""
     origin, arguments = get_origin(hint), get_args(hint)
     if type(hint).__name__ == "TypeAliasType":
         return split_marker(hint.__value__)
@@ -146,10 +152,11 @@ def split_marker(hint: Any) -> tuple[Any, type[Text | Counter] | None]:
     marks = [each for each in arguments[1:] if _is_marker(each)] if origin is Annotated else []
     if not marks:
         return hint, None
-    for marker, kind in ((Text, str), (Counter, int)):
-        if marks == [marker] and arguments[0] in (kind, kind | None):
-            return arguments[0], marker
-    raise ValueError("write Annotated[str, Text] for a text, or Annotated[int, Counter]")
+    for kind in FIELD_TYPES:
+        if marks == [kind.marker] and arguments[0] in (kind.plain, kind.plain | None):
+            return arguments[0], kind
+    choices = [f"{_annotation(kind)} for a {kind.merged_by.name}" for kind in FIELD_TYPES]
+    raise ValueError(f"write {', or '.join(choices)}")
 
 
 def _union(members: Sequence[Conversion]) -> Conversion:
@@ -249,8 +256,8 @@ def plain_parameter(value: Any) -> Value:
         return value.value
     if isinstance(value, UUID) or _is_date(value):
         return str(value)
-    if isinstance(value, Model | Entity):
-        return value.ref
+    if isinstance(value, Adapted | Entity):
+        return cast(Referable, value).ref
     if isinstance(value, list | tuple | Set):
         return [plain_parameter(item) for item in value]
     if isinstance(value, dict):

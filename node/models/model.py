@@ -1,4 +1,4 @@
-"""`Model`, the base of a collection declared as an annotated class, and `RefTo`.
+"""`Model`, the base of a collection declared as an annotated class.
 
 An instance is a typed window on an `Entity` or an `Edit`, and converts a field only when it is
 used. What the model does not declare, or cannot read, is therefore never touched.
@@ -7,68 +7,48 @@ used. What the model does not declare, or cannot read, is therefore never touche
 import dataclasses
 import sys
 from collections.abc import Iterator
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    ClassVar,
-    Generic,
-    Self,
-    TypeAlias,
-    TypeVar,
-    cast,
-    dataclass_transform,
-)
+from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
-from ...proto.errors import QueryError, ValidationError
-from ...proto.ids import Clock, check_name
-from ...proto.values import Id, Ref, same_value
-from ..engine.entity import Entity
-from ..write.edit import TextEdit
+from ...backends.text.field import TextEdit
+from ...proto.errors import ValidationError
+from ...proto.ids import Clock
+from ...proto.values import same_value
+from ..engine.entity import Entity, stored_fields
+from ..write.adapter import Adapted, adapter_of
+from .references import RefTo
 
 if TYPE_CHECKING:
     from .editing import Editor
     from .schema import Schema
 
-M = TypeVar("M", bound="Model")
-M_co = TypeVar("M_co", bound="Model", covariant=True)
-
-
-class RefTo(Ref, Generic[M_co]):
-    """The type of a reference to an entity of one model. Its values are plain `Ref`s."""
-
-    __slots__ = ()
-
-    def __new__(cls, model: type[M_co], id: Id) -> "RefTo[M_co]":
-        return cast("RefTo[M_co]", Ref(collection_of(model), id))
-
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(dataclasses.field,))
-class Model:
+class Model(Adapted):
     """Subclass it as `class Note(Model, collection="notes")`, and annotate the fields.
 
     An instance from a node or a snapshot is immutable. One from a transaction writes through to
     it. One from the constructor is a value to pass to `Transaction.create`.
     """
 
-    __slots__ = ("_source",)
+    __slots__ = ()
 
-    _schema: ClassVar["Schema"]
-    _source: "Entity | Editor | dict[str, Any]"
+    __adapter__: ClassVar["Schema"]
+    __source__: "Entity | Editor | dict[str, Any]"
 
     def __init_subclass__(cls, collection: str | None = None, **options: Any) -> None:
         """Without a `collection`, the class has that of its base, or only lends its fields."""
         from .schema import Schema
 
         super().__init_subclass__(**options)
-        frame = sys._getframe()
+        frame = sys._getframe()  # noqa: SLF001 (documented, and `inspect` is slow to import)
         while frame.f_back and frame.f_code.co_name in ("__init_subclass__", "__new__"):
             frame = frame.f_back
-        cls._schema = Schema(cls, collection, frame)
-        cls._schema.resolve_if_possible()
+        cls.__adapter__ = Schema(cls, collection, frame, reserved=dir(Model))
+        cls.__adapter__.resolve_if_possible()
 
     def __init__(self, /, **values: Any) -> None:
-        collection_of(type(self))
-        self._source = self._schema.complete(values)
+        adapter_of(type(self)).prepare()
+        self.__source__ = self.__adapter__.complete(values)
 
     @property
     def id(self) -> str:
@@ -91,56 +71,46 @@ class Model:
 
     def edit_text(self, field: str) -> TextEdit:
         """The text field named `field`, for editing by position inside a transaction."""
-        declared = self._schema.field(field)
-        if isinstance(self._source, Entity | dict):
-            raise declared.not_editable(self)
-        return self._source.text(declared)
+        declared = self.__adapter__.field(field)
+        if isinstance(self.__source__, Entity | dict):
+            raise declared.not_editable(self.__source__)
+        return self.__source__.text(declared)
 
     def _stored(self) -> "Entity | Editor":
-        if isinstance(self._source, dict):
+        if isinstance(self.__source__, dict):
             raise ValidationError(
                 f"this {type(self).__name__} is not stored, so it has no id, head or revision; "
                 "use the instance that tx.create returns"
             )
-        return self._source
-
-    @classmethod
-    def _collection(cls) -> str:
-        """For `key_of`, which cannot import this class."""
-        return collection_of(cls)
-
-    @classmethod
-    def _over(cls, source: "Entity | Editor") -> Self:
-        cls._schema.resolve()  # Unpickling may be a model's first use.
-        instance = object.__new__(cls)
-        object.__setattr__(instance, "_source", source)
-        return instance
+        return self.__source__
 
     if not TYPE_CHECKING:  # A checker that saw this would accept any attribute.
 
         def __setattr__(self, name, value):
             if not hasattr(getattr(type(self), name, None), "__set__"):
-                self._schema.field(name)  # A misspelt field must not pass for a write.
+                self.__adapter__.field(name)  # A misspelt field must not pass for a write.
             object.__setattr__(self, name, value)
 
     def __iter__(self) -> Iterator[tuple[str, Any]]:
         """Each declared field with its value, so that `dict(note)` works."""
-        return ((name, getattr(self, name)) for name in self._schema.fields)
+        return ((name, getattr(self, name)) for name in self.__adapter__.fields)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._over, (self._source,)
+        return _restore, (type(self), self.__source__)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Model) or type(other) is not type(self):
             return NotImplemented
-        mine, theirs = self._source, other._source
+        mine, theirs = self.__source__, other.__source__
         if isinstance(mine, Entity) and isinstance(theirs, Entity):
-            return mine.id == theirs.id and same_value(dict(mine._fields), dict(theirs._fields))
+            return mine.id == theirs.id and same_value(
+                dict(stored_fields(mine)), dict(stored_fields(theirs))
+            )
         return mine == theirs
 
     def __repr__(self) -> str:
-        parts = [] if isinstance(self._source, dict) else [f"id={self.id!r}"]
-        for name in self._schema.fields:
+        parts = [] if isinstance(self.__source__, dict) else [f"id={self.id!r}"]
+        for name in self.__adapter__.fields:
             try:
                 parts.append(f"{name}={getattr(self, name)!r}")
             except ValidationError:
@@ -148,39 +118,7 @@ class Model:
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
-Collection: TypeAlias = str | type[Model]
-
-
-def name_of(collection: Collection) -> str:
-    name = collection if isinstance(collection, str) else collection_of(collection)
-    return check_name(name, "a collection")
-
-
-def collection_of(model: object) -> str:
-    """The collection that a model names."""
-    if not isinstance(model, type) or not issubclass(model, Model) or model is Model:
-        raise ValidationError(
-            f"a collection must be a string or a subclass of Model, not {model!r:.60}"
-        )
-    if model._schema.collection is None:
-        raise ValidationError(
-            f"{model.__name__} has no collection; "
-            f'declare it as `class {model.__name__}(Model, collection="...")`'
-        )
-    return model._schema.collection
-
-
-def untyped(after: Model | Entity | str | None) -> Entity | str | None:
-    """The entity under an instance that a query is to continue after."""
-    if not isinstance(after, Model):
-        return after
-    if not isinstance(after._source, Entity):
-        raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
-    return after._source
-
-
-def prepared(model: type[Model]) -> str:
-    """`collection_of`, once every field of the model is known to be sound."""
-    collection = collection_of(model)
-    model._schema.resolve()
-    return collection
+def _restore(model: type[Model], source: object) -> Model:
+    model.__adapter__.resolve()  # Unpickling may be a model's first use.
+    instance: Model = model.__adapter__.over(source)
+    return instance

@@ -4,86 +4,26 @@ Annotations are resolved when the class is made or, if they name something that 
 on its first use. No instance exists before that.
 """
 
-import dataclasses
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from dataclasses import MISSING
 from types import FrameType
 from typing import Any, ClassVar, Final, get_origin, get_type_hints
 
-from ...proto.errors import LimitError, ValidationError
-from ...proto.ids import check_key, describe
-from ...proto.values import Value
-from ..engine.entity import Entity
-from .conversions import conversion_for, split_marker
-from .model import Model
+from ...proto.errors import ValidationError
+from ...proto.ids import check_key
+from ..engine.entity import Entity, stored_fields
+from ..write.adapter import Adapted
+from ..write.change import Change
+from ..write.changeset import ChangeSet
+from .conversions import plain_parameter
+from .editing import Editors, require_references
+from .field import Field
 
 _resolving: Final = threading.RLock()
-
-
-class Field:
-    """One field of one model. `MISSING` stands for a value that is not stored."""
-
-    def __init__(self, model: type[Model], name: str, hint: Any, default: Any) -> None:
-        self.model = model
-        self.name = name
-        try:
-            if name.startswith("_") or hasattr(Model, name):
-                raise ValueError("the name is reserved; choose another")
-            plain, self.marker = split_marker(hint)
-            self.conversion = conversion_for(plain)
-        except ValueError as error:
-            raise self.error(error) from None
-        self.default = self._maker(default)
-
-    def _maker(self, default: Any) -> Callable[[], Any] | None:
-        if isinstance(default, dataclasses.Field):
-            if default.default_factory is not MISSING:
-                return default.default_factory
-            default = default.default
-        if default is MISSING:
-            return None
-        stored = self.store(default)
-        return lambda: self.conversion.load(stored)  # Each instance gets a list of its own.
-
-    def error(self, problem: object, id: str | None = None) -> ValidationError:
-        where = "" if id is None else f" in {describe((self.model._schema.collection or '', id))}"
-        kind = LimitError if isinstance(problem, LimitError) else ValidationError
-        return kind(f"field {self.name!r} of {self.model.__name__}{where}: {problem}")
-
-    def not_editable(self, instance: Model) -> ValidationError:
-        if isinstance(instance._source, dict):
-            return self.error("this instance is not stored; edit the one that tx.create returns")
-        return self.error(
-            "an instance that was read is immutable; change the one that "
-            f"tx.edit({self.model.__name__}, {instance.id!r}) returns"
-        )
-
-    def store(self, value: Any, id: str | None = None) -> Value:
-        try:
-            return self.conversion.store(value)
-        except ValueError as error:
-            raise self.error(error, id) from None
-
-    def marked(self, stored: Value) -> Value:
-        """What to assign to an `Edit` so that the field has its declared backend."""
-        return stored if self.marker is None or stored is None else self.marker(stored)
-
-    def load(self, stored: Value, id: str) -> Any:
-        if stored is MISSING and self.default is not None:
-            return self.default()
-        try:
-            return self.conversion.load(None if stored is MISSING else stored)
-        except ValueError as error:
-            problem = "it is missing and has no default" if stored is MISSING else error
-            raise self.error(
-                f"what is stored does not fit the model ({problem}); "
-                "assign it a value, or read the entity without the model",
-                id,
-            ) from None
 
 
 class _Attribute:
@@ -92,27 +32,30 @@ class _Attribute:
     def __init__(self, field: Field) -> None:
         self.field = field
 
-    def __get__(self, instance: Model | None, owner: object = None) -> Any:
+    def __get__(self, instance: Adapted | None, owner: object = None) -> Any:
         if instance is None:
             return self
-        source = instance._source
+        source = instance.__source__
         if isinstance(source, dict):
             return source[self.field.name]
         if isinstance(source, Entity):
-            return self.field.load(source._fields.get(self.field.name, MISSING), source.id)
+            return self.field.load(stored_fields(source).get(self.field.name, MISSING), source.id)
         return source.read(self.field)
 
-    def __set__(self, instance: Model, value: Any) -> None:
-        source = instance._source
+    def __set__(self, instance: Adapted, value: Any) -> None:
+        source = instance.__source__
         if isinstance(source, dict):
             self.field.store(value)
-            instance._source = {**source, self.field.name: value}  # `copy.copy` shares the old one.
+            instance.__source__ = {
+                **source,
+                self.field.name: value,
+            }  # `copy.copy` shares the old one.
         elif isinstance(source, Entity):
-            raise self.field.not_editable(instance)
+            raise self.field.not_editable(source)
         else:
             source.write(self.field, value)
 
-    def __delete__(self, instance: Model) -> None:
+    def __delete__(self, instance: Adapted) -> None:
         raise self.field.error("a field cannot be deleted; make it optional and assign None")
 
 
@@ -121,22 +64,67 @@ class _UndefinedNameError(ValidationError):
 
 
 class Schema:
-    def __init__(self, model: type[Model], collection: str | None, frame: FrameType) -> None:
+    """A model's `Adapter`."""
+
+    def __init__(
+        self,
+        model: type[Adapted],
+        collection: str | None,
+        frame: FrameType,
+        reserved: Container[str],
+    ) -> None:
         """`frame` is where the class is declared, which is where its annotations are looked up."""
         self._model = model
+        self._reserved = reserved
         self._bases: list[Schema] = [
-            vars(base)["_schema"] for base in model.__mro__[1:] if "_schema" in vars(base)
+            vars(base)["__adapter__"] for base in model.__mro__[1:] if "__adapter__" in vars(base)
         ]
         if collection is None:
-            collection = next(filter(None, [base.collection for base in self._bases]), None)
+            collection = next(
+                filter(None, [base.declared_collection for base in self._bases]), None
+            )
         else:
             collection, _ = check_key(collection, "id")
-        self.collection: str | None = collection
+        self.declared_collection: str | None = collection
         self.fields: Mapping[str, Field] = {}
         self.references: list[Field] = []
-        self._declared: dict[str, tuple[Any, Any]] = {}
+        self.declared_fields: dict[str, tuple[Any, Any]] = {}
         """The annotation and the default of each field that this very class declares."""
         self._frame: FrameType | None = frame
+
+    @property
+    def collection(self) -> str:
+        if self.declared_collection is None:
+            name = self._model.__name__
+            raise ValidationError(
+                f'{name} has no collection; declare it as `class {name}(Model, collection="...")`'
+            )
+        return self.declared_collection
+
+    def prepare(self, changes: ChangeSet | None = None) -> str:
+        """Once a transaction uses the model, the node keeps its references whole."""
+        collection = self.collection
+        self.resolve()
+        if changes is not None and self.references:
+            require_references(changes.core, collection, self.references)
+        return collection
+
+    def over(self, source: object) -> Any:
+        instance = object.__new__(self._model)
+        object.__setattr__(instance, "__source__", source)
+        return instance
+
+    def over_entity(self, entity: Entity) -> Any:
+        return self.over(entity)
+
+    def over_change(self, changes: ChangeSet, change: Change) -> Any:
+        return self.over(changes.hook(Editors).editor_of(change))
+
+    def fields_of(self, instance: Any) -> dict[str, Any]:
+        return {name: f.marked(f.store(getattr(instance, name))) for name, f in self.fields.items()}
+
+    def parameter(self, value: object) -> object:
+        return plain_parameter(value)
 
     def resolve_if_possible(self) -> None:
         with suppress(_UndefinedNameError):
@@ -155,14 +143,16 @@ class Schema:
         declared: dict[str, tuple[Any, Any]] = {}
         for base in reversed(self._bases):
             base.resolve()
-            declared |= base._declared
+            declared |= base.declared_fields
         hints = {name: hint for name, (hint, _) in declared.items() if name in own}
         for name, hint in (hints | _annotations(model, frame)).items():
             if ClassVar not in (hint, get_origin(hint)):
                 inherited = declared[name][1] if name in declared else MISSING
-                self._declared[name] = (hint, own.get(name, inherited))
-        declared |= self._declared
-        self.fields = {name: Field(model, name, *parts) for name, parts in declared.items()}
+                self.declared_fields[name] = (hint, own.get(name, inherited))
+        declared |= self.declared_fields
+        self.fields = {
+            name: Field(model, name, *parts, self._reserved) for name, parts in declared.items()
+        }
         self.references = [field for field in self.fields.values() if field.conversion.targets]
         for name, field in self.fields.items():
             setattr(model, name, _Attribute(field))
@@ -176,7 +166,6 @@ class Schema:
 
     def complete(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """The constructor's arguments, checked, together with the defaults."""
-        self.resolve()
         if "id" in given:
             raise ValidationError("the id is no field; pass it as tx.create(instance, id=...)")
         values = {self.field(name).name: value for name, value in given.items()}
@@ -189,7 +178,7 @@ class Schema:
         return values
 
 
-def _annotations(model: type[Model], frame: FrameType) -> dict[str, Any]:
+def _annotations(model: type[Adapted], frame: FrameType) -> dict[str, Any]:
     """The class's own annotations, evaluated. A field named `date` does not hide that type."""
     nested = {name: value for name, value in vars(model).items() if isinstance(value, type)}
     names = {**frame.f_locals, model.__name__: model, **nested}

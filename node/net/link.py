@@ -1,4 +1,4 @@
-"""The dialling end of a WebSocket link. It keeps reconnecting until it is closed."""
+"""The dialling end of a link. It keeps reconnecting until it is closed."""
 
 import logging
 import random
@@ -6,7 +6,10 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Final, Self, TypeAlias
+from ssl import SSLContext
+from typing import Final, TypeAlias
+
+import trio
 
 from ...proto.errors import (
     AccessError,
@@ -21,28 +24,21 @@ from ...proto.errors import (
     VersionError,
 )
 from ...proto.event import Event
-from ...proto.ids import Key, describe
+from ...proto.ids import EventId, Key, describe, short
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_REFUSED_IDS
-from ..engine.entity import entity_of
-from ..engine.removal import discard, evict
-from ..engine.replica import Replica
 from ..runtime.arguments import wait_limit
 from ..runtime.awaiting import in_thread, result_of
+from ..sync.link_record import LinkRecord
 from ..sync.policy import Peer, Policy
+from ..sync.role import Role, Upstream
 from ..sync.session import Session
 from ..sync.status import LinkState, LinkStatus
-from ..write.transaction import Transaction
+from ..write.adapter import Collection, name_of
+from ..write.transaction import Transaction, changes_of
 from .endpoint import Endpoint
-from .link_record import LinkRecord
+from .pump import Pump
+from .transports import transport_for
 from .waits import Wait, Waits
-
-if TYPE_CHECKING:
-    from ssl import SSLContext
-
-    import trio
-
-    from ..runtime.loop import Host
-    from .pump import Pump
 
 _FIRST_DELAY: Final = 0.05
 _LONGEST_DELAY: Final = 5.0
@@ -57,26 +53,24 @@ class Link(Endpoint):
 
     def __init__(
         self,
-        replica: Replica,
+        role: Role,
         url: str,
         *,
         token: str | None = None,
         policy: Policy | None = None,
-        ssl: "SSLContext | None" = None,
+        ssl: SSLContext | None = None,
         heartbeat: float = DEFAULT_HEARTBEAT,
         proxy: str | bool | None = True,
     ) -> None:
-        from .dialling import Dialler
-
-        super().__init__(replica, policy, heartbeat)
+        super().__init__(role, policy, heartbeat)
         self._wants_restart = False
-        self._dialler = Dialler(url, ssl, proxy)
+        self._dialler = transport_for(url).dialler(url, ssl, proxy)
         if token is not None and (not isinstance(token, str) or len(token) > 2048):
             raise ValidationError("a token must be a string of at most 2,048 characters")
         self._url, self._token = url, token
         self._peer = Peer(url)
         self._waits = Waits()
-        self._record = LinkRecord(replica.storage, url)
+        self._record = LinkRecord(role.replica.storage, url)
         self._offline = LinkStatus(url, "connecting")
         self._retry_now: trio.Event | None = None
 
@@ -106,19 +100,24 @@ class Link(Endpoint):
         Raises `SyncTimeoutError`; `AccessError` or `VersionError` if the peer turns this node away;
         or `RefusedError` once all but some refused transactions has synced.
         """
-        return self._wait(Wait(), timeout)
+        self._wait(Wait(), timeout)
+        return self.status
 
     def wait_stored(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """Return once the peer has stored a committed transaction, or the given events."""
-        return self._wait(self._wait_for(commit), timeout)
+        self._check_stored(self._wait(self._wait_for(commit), timeout))
+        return self.status
 
     async def wait_synced_async(self, timeout: float | None = None) -> LinkStatus:
         """`wait_synced` for trio and asyncio."""
-        return await self._await(Wait(), timeout)
+        await self._await(Wait(), timeout)
+        return await in_thread(lambda: self.status)
 
     async def wait_stored_async(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """`wait_stored` for trio and asyncio."""
-        return await self._await(await in_thread(lambda: self._wait_for(commit)), timeout)
+        wait = await in_thread(lambda: self._wait_for(commit))
+        self._check_stored(await self._await(wait, timeout))
+        return await in_thread(lambda: self.status)
 
     def discard_refused(self, timeout: float | None = None) -> list[Event]:
         """Undo here every transaction that the peer refuses, and return their events.
@@ -137,34 +136,29 @@ class Link(Endpoint):
                 raise LimitError(
                     "too many events were refused to name them all; start a new database"
                 )
-            discarded = discard(self._replica, ids)
+            discarded = self._role.discard(ids)
             if discarded is not None:  # Otherwise more has been built on them meanwhile.
                 self._wants_restart = True
-                self._host.soon(self._wake)
+                self._loop.soon(self._wake)
                 return discarded
 
-    def evict(self, collection: str, timeout: float | None = None) -> int:
+    def evict(self, collection: Collection, timeout: float | None = None) -> int:
         """On a light node: drop what no live query matches, once the peer has stored all of it.
 
         Returns how many entities went. Nothing is deleted, here or anywhere.
         """
-        interests, storage = self._replica.interests, self._replica.storage
-        if interests is None:
-            raise ValidationError("only a light node (ephemeral=True) evicts")
-        followed = [each.selector for each in interests.current.values()]
-        tests = [selector.matches for selector in followed if selector.collection == collection]
-        with storage.snapshot() as reader:
-            states = self._replica.states
-            held = (
-                r._replace(fields=entity_of(r, reader, states)) for r in reader.scan(collection)
+
+        def push(ids: frozenset[EventId]) -> set[EventId]:
+            return self._wait(Wait(position=self._replica.storage.log_end(), confirm=ids), timeout)
+
+        return self._role.evict(name_of(collection), self._is_sent, push)
+
+    def _check_stored(self, lacking: set[EventId]) -> None:
+        if lacking:
+            raise SyncError(
+                f"the peer lacks event {short(min(lacking))}, which this light node cannot push: "
+                "it has evicted it, holds only part of its transaction, or had it from another peer"
             )
-            heads = {
-                r.key: r.head
-                for r in held
-                if self._is_sent(r.key) and not any(matches(r) for matches in tests)
-            }
-        self.wait_synced(timeout)
-        return evict(self._replica, interests, heads)
 
     def _is_sent(self, key: Key) -> bool:
         """Whether this link's policy lets the peer have the entity."""
@@ -178,7 +172,7 @@ class Link(Endpoint):
 
     def _wait_for(self, commit: Commit) -> Wait:
         if isinstance(commit, Transaction):
-            if not commit._committed:
+            if changes_of(commit).events is None:
                 raise ValidationError("the transaction has not been committed")
             commit = commit.events
         events = [commit] if isinstance(commit, Event) else list(commit)
@@ -190,27 +184,27 @@ class Link(Endpoint):
         ids = frozenset(event.id for event in events)
         self._replica.storage.log_end()  # It gives every stored event its position.
         found = self._replica.storage.events(ids)
-        # A light node may have evicted them already, which it does only once a peer has them.
-        if len(found) < len(ids) and self._replica.interests is None:
+        position = max([stored.position for stored in found], default=0)
+        if not self._role.pushes_everything:
+            return Wait(ids, position, confirm=ids)
+        if len(found) < len(ids):
             raise NotFoundError("this node does not hold the events to wait for")
-        return Wait(ids, max([stored.position for stored in found], default=0))
+        return Wait(ids, position)
 
-    def _wait(self, wait: Wait, timeout: float | None) -> LinkStatus:
-        if self._host.is_current:
+    def _wait(self, wait: Wait, timeout: float | None) -> set[EventId]:
+        if self._loop.is_current:
             raise SyncError("this thread runs the link, so it cannot block; await the async form")
         with self._waiting(wait, timeout):
-            wait.future.result(wait_limit(timeout))
-        return self.status
+            return wait.future.result(wait_limit(timeout))
 
-    async def _await(self, wait: Wait, timeout: float | None) -> LinkStatus:
+    async def _await(self, wait: Wait, timeout: float | None) -> set[EventId]:
         with self._waiting(wait, timeout):
-            await result_of(wait.future, wait_limit(timeout))
-        return await in_thread(lambda: self.status)
+            return await result_of(wait.future, wait_limit(timeout))
 
     @contextmanager
     def _waiting(self, wait: Wait, timeout: float | None) -> Iterator[None]:
         self._waits.add(wait)
-        self._host.soon(self._hurry)
+        self._loop.soon(self._hurry)
         try:
             yield
         except TimeoutError:
@@ -228,15 +222,12 @@ class Link(Endpoint):
         if self._retry_now is not None:
             self._retry_now.set()
 
-    def _start(self, host: "Host", on_end: Callable[[Self], None]) -> None:
-        self._host = host
-        if self._replica.interests:
-            self._replica.interests.attach(self)
-        super()._start(host, on_end)
+    def _prepare(self) -> None:
+        self._at_end.callback(self._waits.fail, ClosedError("the link is closed"), final=True)
+        upstream = Upstream(lambda: self._loop.soon(self._wake), self._pull)
+        self._at_end.callback(self._role.attach(upstream))
 
     async def _run(self) -> None:
-        import trio
-
         delay = _FIRST_DELAY
         try:
             while True:
@@ -260,15 +251,8 @@ class Link(Endpoint):
                 await self._save_off_the_loop()
 
     async def _save_off_the_loop(self) -> None:
-        import trio
-
         with suppress(RuntimeError):  # There is no thread to be had, and it is only a hint.
             await trio.to_thread.run_sync(self._save)
-
-    def _ended(self) -> None:
-        if self._replica.interests:
-            self._replica.interests.detach(self)
-        self._waits.fail(ClosedError("the link is closed"), final=True)
 
     def _last_status(self) -> LinkStatus:
         pumps = self._pumps
@@ -281,13 +265,11 @@ class Link(Endpoint):
 
     async def _connect_once(self) -> tuple[AnabranchError, bool]:
         """Returns why the connection ended, and whether it had got in sync."""
-        from .pump import Pump
-
         error: AnabranchError | None = None
         try:
-            async with self._dialler.open(2 * self._heartbeat) as connection:
+            async with self._dialler.open(2 * self._heartbeat) as channel:
                 session = Session(
-                    self._replica,
+                    self._role,
                     leads=False,
                     now=time.monotonic(),
                     address=self._url,
@@ -295,18 +277,18 @@ class Link(Endpoint):
                     token=self._token,
                     heartbeat=self._heartbeat,
                 )
-                pump = Pump(self._replica, self._host, session, self._heartbeat, self._on_step)
+                pump = Pump(self._replica, self._loop, session, self._heartbeat, self._on_step)
                 self._pumps = (pump,)
                 self._replica.counters["connections"] += 1
                 log.info("connected to %s", self._url)
-                error = await pump.run(connection)
+                error = await pump.run(channel)
                 self._go_offline("disconnected", str(error))
         except Exception as failure:
             if error is None:
                 return self._dialler.explain(failure), False
         return error, session.barrier.passed > 0
 
-    def _on_step(self, pump: "Pump", step: Callable[[], None]) -> None:
+    def _on_step(self, pump: Pump, step: Callable[[], None]) -> None:
         session = pump.session
         self._peer = session.peer
         if self._wants_restart:

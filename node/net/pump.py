@@ -1,7 +1,7 @@
-"""Driving one session over one WebSocket.
+"""Driving one session over one connection.
 
 Reading never waits for writing, or two peers that both had much to send would deadlock. The session
-is asked for frames only when the socket has taken the last ones, so nothing queues up here.
+is asked for frames only when the channel has taken the last ones, so nothing queues up here.
 """
 
 from collections.abc import Callable
@@ -9,16 +9,15 @@ from time import monotonic
 from typing import Any, Final
 
 import trio
-from websockets.exceptions import ConnectionClosed
-from websockets.trio.connection import Connection
 
-from ...proto.errors import AnabranchError, ProtocolError, SyncError
+from ...proto.errors import AnabranchError, SyncError
 from ...proto.frames import to_frames
 from ...proto.messages import Pong, encode_message
 from ..engine.replica import Replica
-from ..runtime.loop import Host
+from ..runtime.loop import LoopHandle
 from ..sync.session import Phase, Session
 from ..sync.status import LinkState, LinkStatus
+from .transport import Channel, ChannelClosedError
 
 _GOODBYE_SECONDS: Final = 1.0
 _SMALL_FRAME: Final = 4096
@@ -29,7 +28,7 @@ class Pump:
     def __init__(
         self,
         replica: Replica,
-        host: Host,
+        loop: LoopHandle,
         session: Session,
         heartbeat: float,
         on_step: Callable[["Pump", Callable[[], None]], None] = lambda pump, step: step(),
@@ -42,7 +41,7 @@ class Pump:
         self._heartbeat = heartbeat
         self._on_step = on_step
         # Storage that others share can block on their locks or on the network.
-        self._inline = host.owned and not replica.storage.shared
+        self._inline = loop.owned and not replica.storage.shared
         self._lock = trio.Lock()
         self._sending = trio.Lock()
         self._wakeup = trio.Event()
@@ -55,15 +54,15 @@ class Pump:
         self._poll_due = True
         self._wakeup.set()
 
-    async def run(self, socket: Connection) -> AnabranchError:
+    async def run(self, channel: Channel) -> AnabranchError:
         """Returns why the connection ended."""
         error: AnabranchError | None = None
 
         async def until_over(task: Any) -> None:
             nonlocal error
             try:
-                await task(socket)
-            except ConnectionClosed:
+                await task(channel)
+            except ChannelClosedError:
                 # The peer's Goodbye may be among the frames that have yet to be read.
                 if task == self._write:
                     await trio.sleep(_GOODBYE_SECONDS)
@@ -79,22 +78,19 @@ class Pump:
             self.session.close()
         return self.session.error or error or SyncError("the connection was closed")
 
-    async def _read(self, socket: Connection) -> None:
+    async def _read(self, channel: Channel) -> None:
         while self.session.phase is not Phase.CLOSED:
-            frame = await socket.recv()
-            if not isinstance(frame, bytes):
-                raise ProtocolError("the peer sent text, so it is no Anabranch node")
-            await self._step(frame)
+            await self._step(await channel.receive())
             self._wakeup.set()
         await trio.sleep(_GOODBYE_SECONDS)
 
-    async def _write(self, socket: Connection) -> None:
+    async def _write(self, channel: Channel) -> None:
         while True:
             self._wakeup = trio.Event()
             if self._poll_due and not self._outgoing:
                 await self._step(None)
             if self._outgoing:
-                await self._send(socket, self._outgoing)
+                await self._send(channel, self._outgoing)
                 self._outgoing = []
             elif self.session.phase is Phase.CLOSED:
                 if not self._poll_due:
@@ -102,21 +98,21 @@ class Pump:
             elif not self._poll_due:
                 await self._wakeup.wait()
 
-    async def _send(self, socket: Connection, frames: list[bytes]) -> None:
+    async def _send(self, channel: Channel, frames: list[bytes]) -> None:
         await _acquire(self._sending)
         try:
             for frame in frames:
-                await socket.send(frame)
+                await channel.send(frame)
         finally:
             self._sending.release()
 
-    async def _keep_time(self, socket: Connection) -> None:
+    async def _keep_time(self, channel: Channel) -> None:
         while self.session.phase is not Phase.CLOSED:
             await trio.sleep(min(max(self.session.deadline - monotonic(), 0), self._heartbeat))
             while not await self._tick():
                 # The session is busy with a large batch, and the peer must not take that for death.
                 if self.session.phase is Phase.OPEN and not self._outgoing:
-                    await self._send(socket, [_PONG])
+                    await self._send(channel, [_PONG])
             self.wake()
         await trio.sleep(_GOODBYE_SECONDS)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from ...proto.errors import AnabranchError
 from ...proto.ids import EventId
+from ..sync.exchange import Inquiry
 from ..sync.refusals import refused_error
 from ..sync.session import Session
 
@@ -18,8 +19,12 @@ class Wait:
     position: int = 0
     best_effort: bool = False
     """It is over when the connection is, and refusals are not its concern."""
-    future: Future[None] = field(default_factory=Future)
-    ticket: tuple[Session, int] | None = None
+    confirm: frozenset[EventId] = frozenset()
+    """Events to ask the peer about. The result is those that it lacks."""
+    future: Future[set[EventId]] = field(default_factory=Future)
+    session: Session | None = None
+    ticket: int = 0
+    inquiry: Inquiry | None = None
 
 
 class Waits:
@@ -44,17 +49,23 @@ class Waits:
     def ask(self, session: Session) -> None:
         """Before a step of the session: make it find out what the new waits want to know."""
         for wait in self._waits.copy():
-            if wait.ids is None and (wait.ticket is None or wait.ticket[0] is not session):
-                wait.ticket = (session, session.barrier.ask())
+            if wait.session is not session:
+                wait.session = session
+                if wait.ids is None:
+                    wait.ticket = session.barrier.ask()
+                if wait.confirm:
+                    wait.inquiry = Inquiry(sorted(wait.confirm), wait.position)
+                    session.inquiries.append(wait.inquiry)
 
     def settle(self, session: Session) -> None:
         """After a step: end the waits that are over."""
         for wait in self._waits.copy():
             log = session.refusals
             refusals, count = log.kept, log.count
+            if wait.session is not session or (wait.inquiry and not wait.inquiry.is_answered):
+                continue
             if wait.ids is None:
-                asked, ticket = wait.ticket or (None, 0)
-                if asked is not session or session.barrier.passed < ticket:
+                if session.barrier.passed < wait.ticket:
                     continue
             elif (reached := session.acknowledged) is None or reached < wait.position:
                 continue
@@ -66,12 +77,12 @@ class Waits:
                 if count and not wait.best_effort:
                     wait.future.set_exception(refused_error(refusals, count))
                 else:
-                    wait.future.set_result(None)
+                    wait.future.set_result(wait.inquiry.lacking if wait.inquiry else set())
 
     def disconnected(self) -> None:
         for wait in self._waits.copy():
             if wait.best_effort and self.remove(wait):
-                wait.future.set_result(None)
+                wait.future.set_result(set())
 
     def fail(self, error: AnabranchError, *, final: bool = False) -> None:
         """End every wait with `error`, and if it is `final`, every later one too."""

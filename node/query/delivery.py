@@ -91,8 +91,12 @@ class Subscriber:
         self.scheduled = False
 
 
-class Couriers:
-    """The threads that run callbacks. They start when there is work, and end when there is none."""
+class CallbackPool:
+    """The threads that run callbacks. They start when there is work, and end when there is none.
+
+    It is no `ThreadPoolExecutor`, because the interpreter waits for that one's threads as it exits,
+    and a callback that blocks would keep the program from ending.
+    """
 
     def __init__(self) -> None:
         lock = threading.Lock()
@@ -114,9 +118,9 @@ class Couriers:
                 self._ready.append(subscriber)
                 self._work.notify()
             if not self._closed:
-                self._hire()
+                self._spawn_worker()
 
-    def _hire(self) -> None:
+    def _spawn_worker(self) -> None:
         """Keep one thread free while work waits, so that a slow callback holds up no other."""
         if self._ready and not self._idle and len(self._threads) < _MAX_THREADS:
             thread = threading.Thread(target=self._run, name="anabranch-callbacks", daemon=True)
@@ -154,7 +158,7 @@ class Couriers:
                 self._threads.discard(threading.current_thread())
                 return None
             subscriber = self._ready.popleft()
-            self._hire()
+            self._spawn_worker()
             return subscriber
 
     def wait(self, subscribers: list[Subscriber], timeout: float | None) -> bool:

@@ -113,7 +113,7 @@ class Dispatcher:
                 del self._shapes[shape]
 
     def concerned(self, record: Record) -> set[Window]:
-        id, fields = record.key[1], record.fields
+        id, fields = record.id, record.fields
         found = set(self._holders.get(id, ()))
         if fields is not None and record.exists:
             for (fixed, ranged), groups in self._shapes.items():

@@ -8,25 +8,23 @@ from collections.abc import Iterable
 from itertools import takewhile
 from typing import Final
 
-from ...proto.event import load_event
 from ...proto.ids import Key
-from ...proto.limits import MIB
-from ..engine.feed import LOCAL, Batch
-from ..engine.replica import Replica
+from ..engine.feed import Cursor
+from ..storage.storage import Storage
 
 _MOST_KEYS: Final = 1024
 """For each collection. With more changes than this, running a query again is the cheaper check."""
 _MOST_EVENTS: Final = 4096
-"""A longer stretch of the log is not read: everything counts as changed."""
+"""A longer stretch of the feed is not read: everything counts as changed."""
 
 
 class Journal:
     def __init__(self) -> None:
         self.tick = 0
         self._lock = threading.RLock()
-        self._floor = 0
+        self._forgotten = 0
         """Nothing is known of the changes up to this tick."""
-        self._floors: dict[str, int] = {}
+        self._forgottens: dict[str, int] = {}
         self._latest: dict[str, int] = {}
         self._ticks: dict[str, dict[Key, int]] = {}
         """By collection: the tick of each entity's last change, oldest first."""
@@ -38,51 +36,42 @@ class Journal:
                 ticks = self._ticks.setdefault(key[0], {})
                 if ticks.pop(key, None) is None and len(ticks) >= _MOST_KEYS:
                     ticks.clear()
-                    self._floors[key[0]] = self.tick
+                    self._forgottens[key[0]] = self.tick
                 ticks[key] = self._latest[key[0]] = self.tick
 
     def is_quiet(self, collections: Iterable[str], tick: int) -> bool:
         """Whether none of the collections has changed after `tick`."""
         with self._lock:
             return tick == self.tick or (
-                tick >= self._floor and all(self._latest.get(c, 0) <= tick for c in collections)
+                tick >= self._forgotten and all(self._latest.get(c, 0) <= tick for c in collections)
             )
 
     def since(self, collection: str, tick: int) -> set[Key] | None:
         """The entities that may have changed after `tick`, or `None` if any may have."""
         with self._lock:
-            if tick < max(self._floor, self._floors.get(collection, 0)):
+            if tick < max(self._forgotten, self._forgottens.get(collection, 0)):
                 return None
             ticks = self._ticks.get(collection, {})
             return set(takewhile(lambda key: ticks[key] > tick, reversed(ticks)))
 
 
 class StorageJournal(Journal):
-    """Follows the log when asked to, so it hears of every process and waits for no watcher."""
+    """Reads the change feed when asked to, so it waits for no observer."""
 
-    def __init__(self, replica: Replica) -> None:
+    def __init__(self, storage: Storage) -> None:
         super().__init__()
-        self._storage = replica.storage
-        self._position = replica.storage.log_end()
-        replica.observers.add(self._observe)
+        self._cursor = Cursor(storage)
 
     def catch_up(self) -> int:
         """Note every write that has returned, and give the tick that covers them."""
-        end = self._storage.log_end()
         with self._lock:
-            if end - self._position > _MOST_EVENTS:
-                self._floor = self.tick = self.tick + 1
-                self._position = end
-            while self._position < end:
-                page = self._storage.log(self._position, end, MIB)
-                self.note([load_event(stored.id, stored.data).key for stored in page])
-                self._position = page[-1].position if page else end
+            position = self._cursor.position
+            try:
+                if (keys := self._cursor.take_keys(_MOST_EVENTS)) is None:
+                    self._forgotten = self.tick = self.tick + 1
+                elif keys:
+                    self.note(keys)
+            except BaseException:
+                self._cursor.position = position
+                raise
             return self.tick
-
-    def _observe(self, batch: Batch) -> None:
-        """Evictions, discards and a peer's snapshots change records and leave the log as it is."""
-        if batch.source is LOCAL and batch.events:
-            return
-        logged = {event.key for event in batch.events}
-        if unlogged := [record.key for record in batch.records if record.key not in logged]:
-            self.note(unlogged)

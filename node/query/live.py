@@ -1,19 +1,19 @@
 """Live queries as an application sees them: current items, and changes by callback or iteration."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
-from typing import Any, Final, Generic, Self, TypeVar
-from weakref import WeakKeyDictionary, WeakSet, ref
+from typing import Final, Generic, Self, TypeVar
+from weakref import WeakSet
 
 from ...proto.errors import ClosedError, ValidationError
 from ..runtime.arguments import check_callback
+from ..runtime.awaiting import in_thread, result_of
 from ..runtime.closing import AsyncClosing
 from ..runtime.core import Core
 from ..storage.storage import Record
-from ..sync.light.asking import follow
-from .delivery import Couriers, Mailbox, Subscriber, is_visible
+from .delivery import CallbackPool, Mailbox, Subscriber, is_visible
+from .reads import Follow
 from .selector import Selector
 from .tracker import Tracker
 from .window import Delta, Window
@@ -34,14 +34,16 @@ class Changes(Generic[T]):
     """As they were last shown."""
 
 
-class Following:
-    """What the live queries of one node share."""
+class LiveQueries:
+    """The part of a node that its live queries share."""
 
     def __init__(self, core: Core) -> None:
         self.tracker = Tracker(core.replica)
-        self.couriers = Couriers()
-        self.open: set[Live[Any]] = set()
+        self.callbacks = CallbackPool()
+        self.closers: set[Callable[[float], None]] = set()
+        """For each open query: what closes it, given the seconds to wait for its callbacks."""
         self.closed = False
+        core.own(self)
 
     def close(self) -> None:
         deadline = monotonic() + _GRACE_SECONDS
@@ -51,34 +53,21 @@ class Following:
 
         with self.tracker.lock:
             self.closed = True
-            queries = list(self.open)
-        for live in queries:
-            live._close(patience())
-        self.couriers.close(patience)
-
-
-_followings: Final[WeakKeyDictionary[Core, ref[Following]]] = WeakKeyDictionary()
-_followings_lock: Final = threading.Lock()
-
-
-def following(core: Core) -> Following:
-    """The node's own, made on first use."""
-    with _followings_lock:
-        shared = _followings[core]() if core in _followings else None
-        if shared is None:
-            shared = Following(core)
-            core.own(shared)
-            _followings[core] = ref(shared)  # The node keeps it alive, and this table must not.
-        return shared
+            closers = list(self.closers)
+        for close in closers:
+            close(patience())
+        self.callbacks.close(patience)
 
 
 class Live(AsyncClosing, Generic[T]):
     """Made by `Node.live`. It is kept up until it or its node is closed."""
 
-    def __init__(self, core: Core, selector: Selector, present: Callable[[Record], T]) -> None:
+    def __init__(
+        self, core: Core, selector: Selector, present: Callable[[Record], T], follow: Follow
+    ) -> None:
         """`present` makes an item of a record. It never runs under a lock or on a writer."""
         core.check_open()
-        self._shared = shared = following(core)
+        self._shared = shared = core.part(LiveQueries)
         self._tracker = shared.tracker
         self._present = present
         self._window = Window(selector)
@@ -88,14 +77,13 @@ class Live(AsyncClosing, Generic[T]):
         self._version = 0
         self._items: tuple[int, list[T]] = (-1, [])
         self._presented: dict[bytes, tuple[Record, T]] = {}
-        interests = core.replica.interests
-        self._unsubscribe = follow(interests, selector) if interests else lambda: None
+        self._unsubscribe = follow(selector, None)
         try:
             self._tracker.add(self._window, self._hear)
             with self._tracker.lock:
                 if shared.closed:
                     raise ClosedError("the node is closed")
-                shared.open.add(self)
+                shared.closers.add(self._close)
         except BaseException:
             self._stop()
             raise
@@ -133,7 +121,7 @@ class Live(AsyncClosing, Generic[T]):
             self._check_open()
             self._subscribers.append(subscriber)
             if initial:
-                self._shared.couriers.post(subscriber, self._everything())
+                self._shared.callbacks.post(subscriber, self._everything())
 
         def unsubscribe() -> None:
             with self._tracker.lock:
@@ -159,9 +147,9 @@ class Live(AsyncClosing, Generic[T]):
 
     def wait_delivered(self, timeout: float | None = None) -> bool:
         """Wait until no callback is pending or running; `False` if `timeout` seconds pass first."""
-        if self._shared.couriers.in_callback():
+        if self._shared.callbacks.in_callback():
             raise ValidationError("a callback cannot wait for callbacks")
-        return self._shared.couriers.wait(self._subscribers.copy(), timeout)
+        return self._shared.callbacks.wait(self._subscribers.copy(), timeout)
 
     def close(self) -> None:
         """Stop following. Callbacks get up to two seconds to hear of earlier changes."""
@@ -171,8 +159,6 @@ class Live(AsyncClosing, Generic[T]):
         """`close`, without holding up the event loop."""
         self._stop()
         if self._subscribers:
-            from ..runtime.awaiting import in_thread
-
             await in_thread(self.close)
 
     def _stop(self) -> None:
@@ -180,15 +166,15 @@ class Live(AsyncClosing, Generic[T]):
         with self._tracker.lock:
             self._closed = True
             self._tracker.remove(self._window)
-            self._shared.open.discard(self)
+            self._shared.closers.discard(self._close)
             for mailbox in self._mailboxes:
                 mailbox.end()
 
     def _close(self, patience: float) -> None:
         self._stop()
         subscribers = self._subscribers.copy()
-        if not self._shared.couriers.in_callback():
-            self._shared.couriers.wait(subscribers, patience)
+        if not self._shared.callbacks.in_callback():
+            self._shared.callbacks.wait(subscribers, patience)
         for subscriber in subscribers:
             subscriber.mailbox.end()
         self._subscribers = []
@@ -198,7 +184,7 @@ class Live(AsyncClosing, Generic[T]):
             raise ClosedError("the live query is closed")
 
     def _everything(self) -> Delta:
-        return {row.record.key[1]: (None, row) for row in self._window}
+        return {row.record.id: (None, row) for row in self._window}
 
     def _hear(self, delta: Delta) -> None:
         self._version += 1
@@ -206,7 +192,7 @@ class Live(AsyncClosing, Generic[T]):
             return
         if delta := {id: pair for id, pair in delta.items() if is_visible(*pair)}:
             for subscriber in self._subscribers:
-                self._shared.couriers.post(subscriber, delta)
+                self._shared.callbacks.post(subscriber, delta)
             for mailbox in self._mailboxes:
                 mailbox.post(delta)
 
@@ -239,8 +225,6 @@ class ChangeStream(Generic[T]):
         return self
 
     async def __anext__(self) -> Changes[T]:
-        from ..runtime.awaiting import result_of
-
         while True:
             await result_of(self._mailbox.arrival())
             if changes := self._take(StopAsyncIteration):

@@ -1,38 +1,43 @@
-"""One moment of the database, with a draft's changes laid over it if there is one."""
+"""Reading one moment of the database with unsaved changes laid over it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 from ...proto.ids import Key
 from ...proto.values import Value, same_value
-from ..drafts.change import DraftEdit
 from ..engine.states import States
-from ..storage.indexes import with_fields
+from ..runtime.core import Core
 from ..storage.storage import Reader, Record
-from .selection import loader, select
+from ..write.change import Change
+from .journal import Journal
+from .selection import select
 from .selector import Row, Selector
 
-Mark: TypeAlias = int | list[Value] | None
-"""Stands for what a reader saw of one entity. Marks are compared with `same_value`."""
+Version: TypeAlias = int | list[Value] | None
+"""Stands for what a reader saw of one entity. It is compared with `same_value`."""
 
 _OVERLAID = object()
 """The `row` of a record that differs from the stored one."""
 
 
-def mark_of(record: Record) -> Mark:
+def version_of(record: Record) -> Version:
     if not record.exists:
         return None
     return [record.revision, record.fields] if record.row is _OVERLAID else record.revision
 
 
-class Moment:
-    """`reader` is a snapshot. All the records that a moment returns have their fields."""
+class Unsaved(Protocol):
+    def shown_over(self, record: Record, reader: Reader) -> Change | None:
+        """The change as it would be on `record`, or `None` if it changes nothing."""
 
-    def __init__(self, reader: Reader, states: States, edits: Mapping[Key, DraftEdit]) -> None:
+
+class OverlayReader:
+    """`reader` is a snapshot. All the records that this returns have their fields."""
+
+    def __init__(self, reader: Reader, states: States, unsaved: Mapping[Key, Unsaved]) -> None:
         self._reader = reader
-        self._states = states
-        self._load = loader(states)
-        self._edits = edits
+        self._load = states.with_fields
+        self._unsaved = unsaved
         self._kept: dict[Key, Record] = {}
 
     def record(self, key: Key) -> Record:
@@ -47,19 +52,17 @@ class Moment:
         return [self._kept[key] for key in keys]
 
     def _shown(self, record: Record) -> Record:
-        record = with_fields(self._reader, record, self._load)
-        edit = self._edits.get(record.key)
-        if edit is None or not edit._has_a_say():
+        record, unsaved = self._load(self._reader, record), self._unsaved.get(record.key)
+        change = unsaved and unsaved.shown_over(record, self._reader)
+        if not change or (
+            change.exists == record.exists and same_value(change.fields, record.fields)
+        ):
             return record
-        if edit._read.head != record.head:
-            edit = edit._onto(record, self._states.of(self._reader, record)) or edit
-        if edit._life % 2 == record.life % 2 and same_value(edit._fields, record.fields):
-            return record
-        return record._replace(life=edit._life, fields=edit._fields.copy(), row=_OVERLAID)
+        return record._replace(life=change.life, fields=change.fields.copy(), row=_OVERLAID)
 
-    def select(self, selector: Selector, after: Sequence[bytes] | None) -> list[Row]:
+    def rows(self, selector: Selector, after: Sequence[bytes] | None) -> list[Row]:
         limit = selector.query.limit
-        drafted = {key for key in self._edits if key[0] == selector.collection}
+        drafted = {key for key in self._unsaved if key[0] == selector.collection}
         if not drafted:
             return select(self._reader, self._load, selector, limit, after)
         others = Selector(selector.collection, selector.query, lambda key: key not in drafted)
@@ -68,3 +71,29 @@ class Moment:
         ours = map(selector.row, filter(selector.matches, self.records(drafted)))
         rows += [row for row in ours if row.rank > floor]
         return sorted(rows, key=lambda row: row.rank)[:limit]
+
+
+class Overlay:
+    """A node with unsaved changes over it, as a source of records. A draft supplies the changes."""
+
+    def __init__(self, core: Core, unsaved: Mapping[Key, Unsaved]) -> None:
+        self.core = core
+        self.unsaved = unsaved
+        self.journal = Journal()
+        """Which of the unsaved changes have been edited."""
+
+    def settle(self, keys: Iterable[Key]) -> None:
+        """Bring these unsaved changes up to date before they are read."""
+
+    def record(self, key: Key) -> Record:
+        self.core.check_open()
+        self.settle([key])
+        with self.core.replica.storage.snapshot() as reader:
+            return OverlayReader(reader, self.core.replica.states, self.unsaved).record(key)
+
+    def rows(self, selector: Selector, position: Sequence[bytes] | None) -> list[Row]:
+        self.core.check_open()
+        self.settle(self.unsaved)
+        with self.core.replica.storage.snapshot() as reader:
+            overlaid = OverlayReader(reader, self.core.replica.states, self.unsaved)
+            return overlaid.rows(selector, position)

@@ -4,7 +4,7 @@ A cursor holds a place in the order, not an entity, so it stays right whatever c
 """
 
 import base64
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Final, TypeVar
 
 from ...proto.errors import QueryError, VersionError
@@ -13,8 +13,7 @@ from ...proto.packing import pack, unpack
 from ...proto.paths import value_at
 from ...proto.values import Value, count_items
 from ..engine.entity import Entity
-from ..storage.storage import Loader, Reader, Record
-from .selection import select
+from ..storage.storage import Record
 from .selector import Row, Selector
 
 T = TypeVar("T")
@@ -39,35 +38,18 @@ class Page(list[T]):
         return base64.urlsafe_b64encode(pack(self._end)).decode().rstrip("=")
 
 
-def entity_in(record: Record) -> Entity:
-    """The entity of a record that has its fields."""
-    assert record.fields is not None
-    return Entity(record, record.fields)
-
-
-def fetch_page(
-    reader: Reader, load: Loader, selector: Selector, after: Entity | str | None
-) -> Page[Entity]:
-    position = None if after is None else position_of(selector, after)
-    return page_of(selector, select(reader, load, selector, selector.query.limit, position))
-
-
-def page_of(selector: Selector, rows: Sequence[Row]) -> Page[Entity]:
+def page_of(selector: Selector, rows: Sequence[Row], present: Callable[[Record], T]) -> Page[T]:
     if not rows:
         return Page()
     last = rows[-1].record
-    return Page([entity_in(r.record) for r in rows], _end(selector, last.key[1], last.fields or {}))
+    return Page([present(row.record) for row in rows], _end(selector, last.id, last.fields or {}))
 
 
 def cursor_of(selector: Selector, after: Entity | str | None) -> str | None:
     """`after` in the form that can travel."""
-    if after is not None:
-        position_of(selector, after)
-    return (
-        Page[Entity]((), _end(selector, after.id, after)).cursor
-        if isinstance(after, Entity)
-        else after
-    )
+    if isinstance(after, Entity):
+        return Page[Entity]((), _end(selector, after.id, after)).cursor
+    return after
 
 
 def _end(selector: Selector, id: str, fields: Mapping[str, Value]) -> list[Value]:

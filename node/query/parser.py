@@ -344,7 +344,7 @@ def parse_path(text: str) -> Path:
     return ID if text == "id" else check_path([*map(_unquote, re.findall(_STEP, text))])
 
 
-def spell_path(path: Path) -> str:
+def format_path(path: Path) -> str:
     """The inverse of `parse_path`."""
     if path in (ID, ("id",)):
         return "`id`" if path else "id"

@@ -1,45 +1,95 @@
-"""`get` and `fetch` in the forms that `Node` has, over any way of finding records."""
+"""`get` and `fetch`, for a collection's name or its model, over any source of records."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias, overload
 
+from ...proto.errors import QueryError
 from ...proto.ids import Key, check_name
 from ...proto.values import Id, key_of
 from ..engine.entity import Entity
-from ..models.model import M, Model, prepared, untyped
+from ..engine.replica import Replica
 from ..storage.storage import Record
-from .pages import Page, entity_in, page_of, position_of
+from ..write.adapter import Adapted, Collection, M, adapter_of
+from .pages import Page, cursor_of, page_of, position_of
 from .parser import parse
+from .selection import select
 from .selector import Row, Selector
 
+Follow: TypeAlias = Callable[[Selector, str | None], Callable[[], None]]
+"""Has the node hold all that matches a query past a cursor, until the result is called."""
 
-def selector_of(collection: str, query: str | None, params: tuple[object, ...]) -> Selector:
-    return Selector(check_name(collection, "a collection"), parse(query, params))
 
-
-class Reads(ABC):
-    @abstractmethod
-    def _record(self, key: Key) -> Record:
+class Source(Protocol):
+    def record(self, key: Key) -> Record:
         """The entity's record, with its fields."""
 
-    @abstractmethod
-    def _rows(
-        self, selector: Selector, position: Sequence[bytes] | None, after: Entity | str | None
-    ) -> list[Row]:
-        """The matches past `position`, which is where `after` stands."""
+    def rows(self, selector: Selector, position: Sequence[bytes] | None) -> list[Row]:
+        """The matches past `position`."""
+
+
+def selector_of(collection: Collection, query: str | None, params: Sequence[object]) -> Selector:
+    if isinstance(collection, str):
+        return Selector(check_name(collection, "a collection"), parse(query, params))
+    adapter = adapter_of(collection)
+    name = adapter.prepare()
+    try:
+        params = list(map(adapter.parameter, params))
+    except RecursionError:
+        raise QueryError("a parameter nests too deeply, or contains itself") from None
+    return Selector(name, parse(query, params))
+
+
+def presenter(collection: Collection) -> Callable[[Record], Any]:
+    """What makes an item of a record that has its fields."""
+    if isinstance(collection, str):
+        return Entity
+    over_entity = adapter_of(collection).over_entity
+    return lambda record: over_entity(Entity(record))
+
+
+def current_rows(
+    replica: Replica, selector: Selector, position: Sequence[bytes] | None
+) -> list[Row]:
+    with replica.storage.snapshot() as reader:
+        return select(reader, replica.states.with_fields, selector, selector.query.limit, position)
+
+
+def fetch(
+    rows: Callable[[Selector, Sequence[bytes] | None], list[Row]],
+    follow: Follow | None,
+    collection: Collection,
+    query: str | None,
+    params: Sequence[object],
+    after: Any,
+) -> Page[Any]:
+    if isinstance(after, Adapted) and not isinstance(after := after.__source__, Entity):
+        raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
+    selector = selector_of(collection, query, params)
+    position = None if after is None else position_of(selector, after)
+    stop_following = follow and follow(selector, cursor_of(selector, after))
+    try:
+        return page_of(selector, rows(selector, position), presenter(collection))
+    finally:
+        if stop_following:
+            stop_following()
+
+
+class Reads:
+    """The base of snapshots, drafts and the views of derived functions."""
+
+    def __init__(self, source: Source, follow: Follow | None = None) -> None:
+        self._source = source
+        self._follow = follow
 
     @overload
     def get(self, collection: str, id: Id) -> Entity | None: ...
     @overload
     def get(self, collection: type[M], id: Id) -> M | None: ...
-    def get(self, collection: str | type[M], id: Id) -> Entity | M | None:
+    def get(self, collection: Collection, id: Id) -> Any:
         """Like `Node.get`."""
-        if not isinstance(collection, str):
-            entity = self.get(prepared(collection), id)
-            return None if entity is None else collection._over(entity)
-        record = self._record(key_of(collection, id))
-        return entity_in(record) if record.exists else None
+        name = collection if isinstance(collection, str) else adapter_of(collection).prepare()
+        record = self._source.record(key_of(name, id))
+        return presenter(collection)(record) if record.exists else None
 
     @overload
     def fetch(
@@ -47,7 +97,7 @@ class Reads(ABC):
         collection: str,
         query: str | None = None,
         *params: object,
-        after: Entity | Model | str | None = None,
+        after: Entity | Adapted | str | None = None,
     ) -> Page[Entity]: ...
     @overload
     def fetch(
@@ -58,18 +108,11 @@ class Reads(ABC):
         after: M | str | None = None,
     ) -> Page[M]: ...
     def fetch(
-        self,
-        collection: str | type[Model],
-        query: str | None = None,
-        *params: object,
-        after: Any = None,
+        self, collection: Collection, query: str | None = None, *params: object, after: Any = None
     ) -> Page[Any]:
         """Like `Node.fetch`."""
-        after = untyped(after)
-        if not isinstance(collection, str):
-            from ..models.reading import fetch
+        return fetch(self._source.rows, self._follow, collection, query, params, after)
 
-            return fetch(self, collection, query, params, after)
-        selector = selector_of(collection, query, params)
-        position = None if after is None else position_of(selector, after)
-        return page_of(selector, self._rows(selector, position, after))
+
+def source_of(reads: Reads) -> Source:
+    return reads._source  # noqa: SLF001 (an attribute would be a public name)

@@ -14,7 +14,6 @@ from typing import Final, Protocol, runtime_checkable
 from ...proto.ordering import NULL_KEY, TOP
 from ...proto.paths import ID, Path
 from ...proto.query import Order
-from ..engine.states import States
 from ..storage.indexes import COLUMN_BYTES, UNSURE, columns_of
 from ..storage.storage import Index, Loader, Reader, Record, Sieve
 from .conditions import EVERYTHING, Span, Spans, are_points, holds, intersection, is_bounded, union
@@ -40,14 +39,6 @@ class RangeReader(Protocol):
         self, index: Index, ranges: Spans, sieve: Sieve
     ) -> Generator[tuple[bytes, Record]]:
         """`Reader.walk` for each range, in any order."""
-
-
-def loader(states: States) -> Loader:
-    def load(reader: Reader, record: Record) -> Record:
-        state = states.of(reader, record)
-        return record._replace(fields=state.fields, state=state)
-
-    return load
 
 
 def select(

@@ -50,8 +50,8 @@ class Selector:
 
     def row(self, record: Record) -> Row:
         assert record.fields is not None
-        return Row(self.rank(self.position(record.key[1], record.fields)), record)
+        return Row(self.rank(self.position(record.id, record.fields)), record)
 
     def matches(self, record: Record) -> bool:
         assert record.fields is not None
-        return record.exists and self.accepts(record.key[1], record.fields)
+        return record.exists and self.accepts(record.id, record.fields)

@@ -1,7 +1,7 @@
 """Keeping windows equal to fresh queries while batches arrive late, twice or out of order.
 
 All windows show one moment of the database, which only moves forward. A batch is believed only if
-it is the very next piece of the log. Otherwise every entity that the log or the batch names is read
+it is the very next piece of the change feed. Otherwise every entity that the feed names is read
 again from one snapshot, so no window ever shows half a transaction.
 """
 
@@ -9,15 +9,11 @@ import threading
 from collections.abc import Callable, Iterable
 from typing import Final, TypeAlias
 
-from ...proto.event import load_event
 from ...proto.ids import Key
-from ..engine.feed import OTHER_PROCESS, Batch
-from ..engine.log import log_between
+from ..engine.feed import Batch, Cursor
 from ..engine.replica import Replica
-from ..storage.indexes import with_fields
 from ..storage.storage import Record
 from .dispatch import Dispatcher
-from .selection import loader
 from .window import Delta, Window
 
 _RECORDS_AT_ONCE: Final = 4096
@@ -34,15 +30,15 @@ class Tracker:
         """Hold it to read a window."""
         self._replica = replica
         self._storage = replica.storage
-        self._load = loader(replica.states)
+        self._load = replica.states.with_fields
         self._dispatchers: dict[str, Dispatcher] = {}
         self._listeners: dict[Window, Listener] = {}
         self._loading: dict[Window, set[Key]] = {}
         """The windows whose first query is running, with what has changed since it began."""
-        self._position = 0
-        self._owed: set[Key] = set()
+        self._cursor: Cursor
+        self._unread: set[Key] = set()
         """What must be read again. It outlasts a call only if that call failed."""
-        self._unsound = False
+        self._interrupted = False
         """An update began and did not end, so the windows may be in any state."""
         self._touched: dict[Window, None] = {}
         self._stop_observing: Callable[[], None] | None = None
@@ -52,13 +48,13 @@ class Tracker:
         try:
             with self.lock:
                 if self._stop_observing is None:
-                    self._position = self._storage.log_end()
+                    self._cursor = Cursor(self._storage)
                     self._stop_observing = self._replica.observers.add(self._observe)
                 self._loading[window] = set()
             with self._storage.snapshot() as reader:
                 window.fill(reader, self._load)
             with self.lock:
-                self._owed |= self._loading.pop(window)
+                self._unread |= self._loading.pop(window)
                 self._dispatchers.setdefault(window.selector.collection, Dispatcher()).add(window)
                 self._catch_up()
                 window.take_delta()
@@ -82,40 +78,30 @@ class Tracker:
 
     def repair(self) -> None:
         """Under the lock: finish an update that a failure or a Ctrl-C cut short, or raise."""
-        if self._owed or self._touched or self._unsound:
+        if self._unread or self._touched or self._interrupted:
             self._catch_up()
 
     def _observe(self, batch: Batch) -> None:
         with self.lock:
             if self._stop_observing is None:
                 return
-            was_unsound, self._unsound = self._unsound, True
-            if not was_unsound and self._follow(batch):
-                self._unsound = False
+            was_interrupted, self._interrupted = self._interrupted, True
+            if not was_interrupted and self._follow(batch):
+                self._interrupted = False
             else:
-                self._owed.update(record.key for record in batch.records)
-                self._unsound = was_unsound
+                self._interrupted = was_interrupted
                 self._catch_up()
 
     def _follow(self, batch: Batch) -> bool:
-        """Apply the batch's own records, if it is all that the log has gained.
-
-        Those records are then what a snapshot would return, so `_catch_up` would do the same.
-        """
-        if self._owed or self._loading or not batch.events or batch.source is OTHER_PROCESS:
-            return False
-        end = self._storage.log_end()
-        if end - self._position != len(batch.events):
-            return False
-        last = self._storage.log(end - 1, end, 0)
-        if not last or last[0].id != batch.events[-1].id:
+        """Apply the batch's own records, if `_catch_up` would read the same ones."""
+        if self._unread or self._loading or (end := self._cursor.position_after(batch)) is None:
             return False
         self._put(batch.records)
         if self._touched:
             if not all(window.settle() for window in self._touched):
                 return False
             self._publish()
-        self._position = end
+        self._cursor.position = end
         return True
 
     def _start_over(self) -> None:
@@ -128,36 +114,29 @@ class Tracker:
         self._dispatchers = dispatchers
 
     def _catch_up(self) -> None:
-        was_unsound = self._unsound
-        if was_unsound:
+        was_interrupted = self._interrupted
+        if was_interrupted:
             self._start_over()
-        self._unsound = True
-        start = self._storage.log_end()
-        with self._storage.snapshot() as reader:
-            # The snapshot lies somewhere between the two ends, so the stretch between them is
-            # read now, and again next time.
-            self._owe_log(self._storage.log_end())
+        self._interrupted = True
+        with self._cursor.changes() as (reader, written, position):
+            self._unread |= written
             for changed in self._loading.values():
-                changed |= self._owed
-            keys = [key for key in self._owed if key[0] in self._dispatchers]
+                changed |= self._unread
+            keys = [key for key in self._unread if key[0] in self._dispatchers]
             for at in range(0, len(keys), _RECORDS_AT_ONCE):
                 records = reader.records(keys[at : at + _RECORDS_AT_ONCE]).values()
-                self._put(with_fields(reader, record, self._load) for record in records)
+                self._put(self._load(reader, record) for record in records)
             for window in self._touched:
                 window.fill(reader, self._load)
-        self._position, self._owed = start, set()
+        self._cursor.position, self._unread = position, set()
         self._publish()
-        for listener in self._listeners.values() if was_unsound else ():
+        for listener in self._listeners.values() if was_interrupted else ():
             listener({})  # A change may have been taken and never told.
-        self._unsound = False
-
-    def _owe_log(self, end: int) -> None:
-        newer = log_between(self._storage, self._position, end)
-        self._owed.update(load_event(stored.id, stored.data).key for stored in newer)
+        self._interrupted = False
 
     def _put(self, records: Iterable[Record]) -> None:
         for record in records:
-            if dispatcher := self._dispatchers.get(record.key[0]):
+            if dispatcher := self._dispatchers.get(record.collection):
                 for window in dispatcher.concerned(record):
                     self._touched[window] = None
                     window.put(record)

@@ -7,7 +7,8 @@ that most departures from a `LIMIT` are made good without asking storage.
 from collections.abc import Iterator, Sequence
 from typing import Final, TypeAlias
 
-from ..storage.sorted_keys import SortedKeys
+from sortedcontainers import SortedList
+
 from ..storage.storage import Loader, Reader, Record
 from .selection import select
 from .selector import Row, Selector
@@ -33,8 +34,8 @@ class Window:
         self._limit = min([n for n in (selector.query.limit, most) if n is not None], default=None)
         self._rows: dict[bytes, Row] = {}
         self._ranks: dict[str, bytes] = {}
-        self._shown = SortedKeys()
-        self._spares = SortedKeys()
+        self._shown: SortedList[bytes] = SortedList()
+        self._spares: SortedList[bytes] = SortedList()
         self._horizon: bytes | None = b""
         """The rank past which matches are not known. `None` if all are."""
         self._before: dict[str, Row | None] = {}
@@ -54,15 +55,15 @@ class Window:
     def clear(self) -> None:
         """Forget every row, however inconsistent an interruption has left them. A `fill` is due."""
         for row in filter(None, map(self._rows.get, self._shown)):
-            self._before.setdefault(row.record.key[1], row)
+            self._before.setdefault(row.record.id, row)
         self._rows, self._ranks, self._holders = {}, {}, None
-        self._shown, self._spares, self._horizon = SortedKeys(), SortedKeys(), b""
+        self._shown, self._spares, self._horizon = SortedList(), SortedList(), b""
 
     def put(self, record: Record) -> None:
         """Take in an entity's newest record, which has its fields. Repeating it does no harm."""
         row = self.selector.row(record) if self.selector.matches(record) else None
-        if record.key[1] in self._ranks:
-            self._drop(self._ranks[record.key[1]])
+        if record.id in self._ranks:
+            self._drop(self._ranks[record.id])
         if row is None or row.rank <= self._floor:
             return
         if self._horizon is None or row.rank <= self._horizon:
@@ -74,12 +75,12 @@ class Window:
         if limit is None:
             return self._horizon is None
         while len(shown) > limit:
-            self._move(shown.last, shown, spares)
+            self._move(shown[-1], shown, spares)
         while len(shown) < limit and spares:
-            self._move(spares.first, spares, shown)
+            self._move(spares[0], spares, shown)
         while len(spares) > 2 * _SPARES:
-            self._drop(spares.last)
-            self._horizon = spares.last
+            self._drop(spares[-1])
+            self._horizon = spares[-1]
         return len(shown) == limit or self._horizon is None
 
     def fill(self, reader: Reader, load: Loader) -> None:
@@ -88,8 +89,8 @@ class Window:
             return
         after = self._after
         if self._shown:
-            last = self._rows[self._shown.last].record
-            after = self.selector.position(last.key[1], last.fields or {})
+            last = self._rows[self._shown[-1]].record
+            after = self.selector.position(last.id, last.fields or {})
         wanted = None if self._limit is None else self._limit - len(self._shown) + _SPARES
         rows = select(reader, load, self.selector, wanted, after)
         self._horizon = rows[-1].rank if len(rows) == wanted else None
@@ -108,7 +109,7 @@ class Window:
         return delta
 
     def _is_spare(self, rank: bytes) -> bool:
-        return bool(self._spares) and rank >= self._spares.first
+        return bool(self._spares) and rank >= self._spares[0]
 
     def _shown_row(self, id: str) -> Row | None:
         rank = self._ranks.get(id)
@@ -118,20 +119,20 @@ class Window:
         if id not in self._before:
             self._before[id] = self._shown_row(id)
 
-    def _move(self, rank: bytes, source: SortedKeys, target: SortedKeys) -> None:
-        self._remember(self._rows[rank].record.key[1])
+    def _move(self, rank: bytes, source: "SortedList[bytes]", target: "SortedList[bytes]") -> None:
+        self._remember(self._rows[rank].record.id)
         source.remove(rank)
         target.add(rank)
 
     def _add(self, row: Row) -> None:
-        id = row.record.key[1]
+        id = row.record.id
         self._remember(id)
         (self._spares if self._is_spare(row.rank) else self._shown).add(row.rank)
         self._rows[row.rank], self._ranks[id] = row, row.rank
         self._note(id)
 
     def _drop(self, rank: bytes) -> None:
-        id = self._rows[rank].record.key[1]
+        id = self._rows[rank].record.id
         self._remember(id)
         (self._spares if self._is_spare(rank) else self._shown).remove(rank)
         del self._rows[rank], self._ranks[id]

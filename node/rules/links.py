@@ -3,54 +3,49 @@
 Only the links that a transaction adds are judged. One that a merge has broken blocks nothing.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ...proto.errors import ValidationError
 from ...proto.ids import Key, describe
 from ...proto.values import Ref, Value
-from ..engine.follower import Change, Fields, Follower
+from ..engine.follower import Follower
 from ..engine.replica import Replica
-from ..trees.shape import place_of
+from ..storage.storage import Record
+from ..write.change import Change
 from ..write.commit_view import CommitView
-from ..write.edit import Edit
 
 
 class LinkField(NamedTuple):
-    """A field that holds a `Ref`, a list of them, or nothing; or else a tree's places."""
+    """A field that holds a `Ref`, a list of them, or nothing."""
 
     collection: str
     field: str
-    holds_places: bool = False
 
-    def targets(self, fields: Fields | None) -> list[Key]:
-        value = None if fields is None else fields.get(self.field)
-        if self.holds_places:
-            parent = place_of(value).parent
-            return [] if parent is None else [(self.collection, parent)]
-        return [(item.collection, item.id) for item in _items(value) if type(item) is Ref]
+    def targets(self, fields: Mapping[str, Value] | None) -> list[Key]:
+        items = _items(fields and fields.get(self.field))
+        return [(item.collection, item.id) for item in items if type(item) is Ref]
 
-    def added(self, edits: Iterable[Edit], to: str | None = None) -> list[tuple[Key, Key]]:
+    def added(self, changes: Iterable[Change], to: str | None = None) -> list[tuple[Key, Key]]:
         """The new links, from source to target. Refuses a value that is no link (into `to`)."""
         links = []
-        for edit in edits:
-            if self.field in edit._edits:
-                source, old = edit._read.key, set(self.targets(edit._base.fields))
-                if not self.holds_places:
-                    self._check_kinds(edit)
-                for target in self.targets(edit._fields):
+        for change in changes:
+            if self.field in change.edits:
+                self.check_kinds(change)
+                source, old = change.read.key, set(self.targets(change.base.fields))
+                for target in self.targets(change.fields):
                     if target not in old:
                         if to not in (None, target[0]):
                             raise self.error(source, f"{describe(target)} is not in {to!r}")
                         links.append((source, target))
         return links
 
-    def _check_kinds(self, edit: Edit) -> None:
-        old = _items(edit._base.fields.get(self.field))
-        for item in _items(edit._fields.get(self.field)):
+    def check_kinds(self, change: Change) -> None:
+        old = _items(change.base.fields.get(self.field))
+        for item in _items(change.fields.get(self.field)):
             if item is not None and type(item) is not Ref and item not in old:
                 problem = f"it takes a Ref, a list of Refs or None, not {type(item).__name__}"
-                raise self.error(edit._read.key, problem)
+                raise self.error(change.read.key, problem)
 
     def error(self, source: Key, problem: str) -> ValidationError:
         return ValidationError(f"field {self.field!r} of {describe(source)}: {problem}")
@@ -99,12 +94,12 @@ class Referrers:
         with self._follower.current():
             return iter([(s, target) for target in targets for s in self._sources.get(target, ())])
 
-    def _take(self, changes: Iterable[Change]) -> None:
-        for record, fields in changes:
+    def _take(self, records: Iterable[Record]) -> None:
+        for record in records:
             for target in set(self._targets.pop(record.key, ())):
                 self._sources[target].remove(record.key)
                 if not self._sources[target]:
                     del self._sources[target]
-            for target in self._link.targets(fields):
+            for target in self._link.targets(record.fields):
                 self._targets.setdefault(record.key, []).append(target)
                 self._sources.setdefault(target, set()).add(record.key)

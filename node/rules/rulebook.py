@@ -2,7 +2,7 @@
 
 Two local commits cannot break a rule together. What a check read is guarded, so the commit is
 planned again if that changes. A deletion rests on the absence of referrers, which no record
-stands for, so it is checked while the deleted entities are held.
+stands for, so it is checked while the deleted entities are locked.
 """
 
 import threading
@@ -10,14 +10,13 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from ...proto.errors import ConflictError, ValidationError
+from ...proto.errors import ValidationError
 from ...proto.ids import Key, describe
-from ..engine.replica import Replica, Rule
+from ..runtime.core import Core
 from ..storage.storage import Record, Write
-from ..trees.outline import Outline
-from ..write.commit_view import CommitView, is_deleted, is_written
-from ..write.edit import Edit
-from ..write.transaction import Transaction
+from ..write.change import Change
+from ..write.changeset import ChangeSet, Check, Hook, NodeHooks
+from ..write.commit_view import CommitView
 from .links import LinkField, Referrers
 from .validators import Validator, run_validator
 
@@ -29,16 +28,22 @@ class _Reference(NamedTuple):
     """`None` if what the field refers to may be deleted."""
 
 
-class Rulebook:
-    """A declaration replaces a table and never changes one, so commits need no lock."""
+class Rulebook(Hook):
+    """The part of a node that has its rules.
 
-    def __init__(self, replica: Replica) -> None:
-        self._replica = replica
+    A declaration replaces a table and never changes one, so commits need no lock.
+    """
+
+    def __init__(self, core: Core) -> None:
+        self._replica = core.replica
         self._lock = threading.Lock()
         self._references: Mapping[LinkField, _Reference] = {}
         self._acyclic: Mapping[LinkField, None] = {}
         self._validators: Sequence[tuple[str, Validator]] = ()
-        self._outlines: Mapping[LinkField, Outline] = {}
+        core.part(NodeHooks).all.append(self)
+
+    def has_reference(self, link: LinkField) -> bool:
+        return link in self._references
 
     def add_reference(self, link: LinkField, to: str | None, protects: bool) -> None:
         with self._lock:
@@ -56,50 +61,33 @@ class Rulebook:
             if (collection, validator) not in self._validators:
                 self._validators = (*self._validators, (collection, validator))
 
-    def outline(self, collection: str, field: str) -> Outline:
-        link = LinkField(collection, field, holds_places=True)
-        with self._lock:
-            if link not in self._outlines:
-                self._outlines = {**self._outlines, link: Outline(self._replica, collection, field)}
-            return self._outlines[link]
-
-    def __call__(self, tx: Transaction) -> tuple[Rule | None, bool]:
-        """Check what `tx` decides alone. Returns the rest of the check, and whether to hold."""
-        written: defaultdict[str, list[Edit]] = defaultdict(list)
-        for edit in filter(is_written, tx._edits.values()):
-            written[edit.collection].append(edit)
+    def check(self, changes: ChangeSet) -> Check:
+        written: defaultdict[str, list[Change]] = defaultdict(list)
+        for change in changes.pending.values():
+            if change.is_written:
+                written[change.read.collection].append(change)
         for collection, validator in self._validators:
-            for edit in written[collection]:
-                if edit._life % 2:
-                    run_validator(validator, edit)
-
-        deleted = [e._read.key for edits in written.values() for e in edits if is_deleted(e)]
+            for change in written[collection]:
+                if change.exists:
+                    run_validator(validator, change)
+        deleted = [key for key, change in changes.pending.items() if change.is_deletion]
         references = [
             (r, r.link.added(written[r.link.collection], r.to), _within(deleted, r.to))
             for r in self._references.values()
         ]
         acyclic = [(link, link.added(written[link.collection])) for link in self._acyclic]
-        trees = [
-            (link, outline, link.added(written[link.collection]), _within(deleted, link.collection))
-            for link, outline in self._outlines.items()
-        ]
 
-        def rule(_: Sequence[Write]) -> Iterable[Record]:
-            view = CommitView(self._replica, tx._edits)
+        def run(_: Sequence[Write]) -> Iterable[Record]:
+            view = CommitView(changes)
             for reference, links, gone in references:
                 reference.link.check_targets_exist(view, links)
                 if gone and reference.referrers:
                     _check_unreferenced(view, reference.link, reference.referrers.stored(gone))
             for link, links in acyclic:
                 link.check_acyclic(view, links)
-            for link, outline, links, gone in trees:
-                _check_places(view, tx, link, outline, links)
-                if gone:
-                    _check_childless(view, tx, link, outline, gone)
             return view.guards.values()
 
-        holds = [gone for r, _, gone in references if r.referrers] + [gone for *_, gone in trees]
-        return rule, any(holds)
+        return Check(run, locks=any(gone for r, _, gone in references if r.referrers))
 
 
 def _within(keys: list[Key], collection: str | None) -> list[Key]:
@@ -115,45 +103,3 @@ def _check_unreferenced(
                 f"cannot delete {describe(target)}: field {link.field!r} of {describe(source)} "
                 "refers to it; change or delete that first, or in the same transaction"
             )
-
-
-def _check_places(
-    view: CommitView,
-    tx: Transaction,
-    link: LinkField,
-    outline: Outline,
-    links: Sequence[tuple[Key, Key]],
-) -> None:
-    try:
-        link.check_targets_exist(view, links)
-        # The tree makes sure that nothing names a new entity as its parent, so an append needs no
-        # walk to the root. The cycles of places that are written by hand are repaired when shown.
-        link.check_acyclic(view, [pair for pair in links if tx._edits[pair[0]]._read.exists])
-    except ValidationError as error:
-        if view.raced:
-            raise _lost_race(outline) from error
-        raise
-
-
-def _check_childless(
-    view: CommitView, tx: Transaction, link: LinkField, outline: Outline, gone: Sequence[Key]
-) -> None:
-    with outline.seen_by(None):
-        stored = [(id, key) for key in gone for _, id in outline.shape.children(key[1])]
-        local = {id for id, _ in stored if id in outline.placed_here}
-    for id, parent in stored:
-        if parent in link.targets(view.fields((link.collection, id))):
-            if parent not in (tx._notes or ()):
-                raise ValidationError(
-                    f"cannot delete {describe(parent)} alone: it is the parent of {id!r}; "
-                    "move its children, or let Tree.delete delete them with it"
-                )
-            if id in local:  # It came after the subtree was read. A peer's is left as a root.
-                raise _lost_race(outline)
-
-
-def _lost_race(outline: Outline) -> ConflictError:
-    return ConflictError(
-        f"another transaction changed this part of the tree {outline.collection!r} first; "
-        "run this one again, or let Node.transact do that"
-    )

@@ -2,9 +2,11 @@
 
 import sys
 from collections.abc import Callable
-from concurrent.futures import Future
 from contextlib import suppress
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from concurrent.futures import Future
 
 T = TypeVar("T")
 
@@ -26,7 +28,7 @@ async def in_thread(function: Callable[[], T]) -> T:
     return await asyncio.to_thread(function)
 
 
-async def result_of(future: Future[T], timeout: float | None = None) -> T:
+async def result_of(future: "Future[T]", timeout: float | None = None) -> T:
     """Like `future.result(timeout)`, but it holds no thread, and cancelling leaves `future` be."""
     if _in_trio():
         import trio

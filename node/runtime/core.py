@@ -4,16 +4,17 @@ import os
 import threading
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Final, Protocol
+from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar
 from weakref import WeakSet
 
 from ...proto.errors import ClosedError
-from ..engine.replica import Replica, Rule
+from ..engine.replica import Replica
 from ..engine.writer import Writer
 
 if TYPE_CHECKING:
-    from ..write.transaction import Transaction
-    from .loop import Background, Host
+    from .loop import LoopHandle, LoopThread
+
+T = TypeVar("T")
 
 
 class Closeable(Protocol):
@@ -26,18 +27,27 @@ class Core:
     def __init__(self, replica: Replica, writer: Writer) -> None:
         self.replica = replica
         self.writer = writer
-        self.rule: Callable[[Transaction], tuple[Rule | None, bool]] | None = None
-        """Checks a local commit. Returns the rule for its planned writes, and whether to hold."""
         self.closed = False
         self._lock = threading.RLock()
         self._owned: dict[int, Closeable] = {}
-        self._background: Background | None = None
+        self._parts: dict[object, Any] = {}
+        self._thread: LoopThread | None = None
         self._why_closed = "the node is closed"
         _cores.add(self)
 
     def check_open(self) -> None:
         if self.closed:
             raise ClosedError(self._why_closed)
+
+    def part(self, kind: Callable[["Core"], T]) -> T:
+        """The node's one `kind(core)`, made on first use. A feature keeps its state in one."""
+        if kind not in self._parts:
+            with self._lock:
+                self.check_open()
+                if kind not in self._parts:
+                    self._parts[kind] = kind(self)
+        part: T = self._parts[kind]
+        return part
 
     def own(self, part: Closeable, start: Callable[[], object] = lambda: None) -> None:
         """Close `part` with the node. `start` runs only if the node is open, and keeps it so."""
@@ -53,34 +63,44 @@ class Core:
     def disown(self, part: Closeable) -> None:
         self._owned.pop(id(part), None)
 
-    def host(self) -> "Host":
+    def loop(self) -> "LoopHandle":
         """The node's own trio loop, started on first use."""
-        from .loop import Background
+        from .loop import LoopThread
 
         with self._lock:
             self.check_open()
-            self._background = self._background or Background()
-            return self._background.host
+            self._thread = self._thread or LoopThread()
+            return self._thread.handle
 
     def close(self) -> None:
         with self._lock:
             if self.closed:
                 return
             self.closed = True
-            parts: list[Closeable | None] = [self.replica, self._background, *self._owned.values()]
+            parts: list[Closeable | None] = [self.replica, self._thread, *self._owned.values()]
         with ExitStack() as stack:  # One part's failure must not leave the others running.
             for part in parts:
                 if part is not None:
                     stack.callback(part.close)
 
-    def _after_fork(self) -> None:
+    def after_fork(self) -> None:
         """The child has none of the parent's threads, and must not write under its name."""
         self._lock = threading.RLock()
-        if self.replica.storage.shared or self._background or self._owned:
+        if self.replica.storage.shared or self._thread or self._owned:
             self.closed = True
             self._why_closed = "the node was opened before this process forked; open a new one"
         else:
             self.writer.renew()
+
+
+class HasCore:
+    """The base of `Node`, by which the layers beneath it know one."""
+
+    _core: Core
+
+
+def core_of(node: HasCore) -> Core:
+    return node._core  # noqa: SLF001 (an attribute of `Node` would be a public name)
 
 
 _cores: Final[WeakSet[Core]] = WeakSet()
@@ -88,7 +108,7 @@ _cores: Final[WeakSet[Core]] = WeakSet()
 
 def _after_fork() -> None:
     for core in _cores:
-        core._after_fork()
+        core.after_fork()
 
 
 if hasattr(os, "register_at_fork"):

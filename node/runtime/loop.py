@@ -18,7 +18,7 @@ from ...proto.errors import ClosedError, SyncError
 log = logging.getLogger("anabranch.node")
 
 
-class Host:
+class LoopHandle:
     """A trio nursery that any thread may use. Make it on the nursery's own thread."""
 
     def __init__(self, nursery: trio.Nursery, *, owned: bool = False) -> None:
@@ -51,14 +51,14 @@ class Host:
         """Start a task. `release` runs when it has ended, before anyone is told so."""
         task = Task(self, function, release)
         if self.is_current:
-            self.nursery.start_soon(task._run)
+            self.nursery.start_soon(task.run)
             return task
 
         def start() -> None:
             try:
-                self.nursery.start_soon(task._run)
+                self.nursery.start_soon(task.run)
             except RuntimeError:  # The nursery has closed.
-                task._end()
+                task.end()
 
         try:
             self._token.run_sync_soon(start)
@@ -71,16 +71,16 @@ class Task:
     """A running task that any thread may end."""
 
     def __init__(
-        self, host: Host, function: Callable[[], Awaitable[None]], release: Callable[[], None]
+        self, loop: LoopHandle, function: Callable[[], Awaitable[None]], release: Callable[[], None]
     ) -> None:
         self.done: Future[None] = Future()
-        self._host = host
+        self._loop = loop
         self._function = function
         self._release = release
         self._scope: trio.CancelScope | None = None
         self._cancelled = False
 
-    async def _run(self) -> None:
+    async def run(self) -> None:
         try:
             with trio.CancelScope() as self._scope:
                 if self._cancelled:
@@ -89,16 +89,16 @@ class Task:
         except Exception:  # One task's bug must not take the others down.
             log.exception("a background task failed")
         finally:
-            self._end()
+            self.end()
 
-    def _end(self) -> None:
+    def end(self) -> None:
         try:
             self._release()
         finally:
             self.done.set_result(None)
 
     def cancel(self) -> None:
-        self._host.soon(self._cancel)
+        self._loop.soon(self._cancel)
 
     def _cancel(self) -> None:
         self._cancelled = True
@@ -108,19 +108,19 @@ class Task:
     def close(self) -> None:
         """Cancel the task, and wait for its end unless this is the thread that it needs."""
         self.cancel()
-        if not self._host.is_current:
+        if not self._loop.is_current:
             self.done.result()
 
 
-class Background:
+class LoopThread:
     """The node's own trio thread."""
 
     def __init__(self) -> None:
-        started: Future[Host] = Future()
+        started: Future[LoopHandle] = Future()
 
         async def main() -> None:
             async with trio.open_nursery() as nursery:
-                started.set_result(Host(nursery, owned=True))
+                started.set_result(LoopHandle(nursery, owned=True))
                 await trio.sleep_forever()
 
         def run() -> None:
@@ -135,7 +135,7 @@ class Background:
         self._thread = threading.Thread(target=run, name="anabranch", daemon=True)
         try:
             self._thread.start()
-            self.host = started.result()
+            self.handle = started.result()
         except RuntimeError as error:
             if self._thread.ident:
                 self._thread.join()
@@ -143,6 +143,6 @@ class Background:
             raise SyncError(f"cannot start the node's background thread: {error}") from None
 
     def close(self) -> None:
-        self.host.soon(self.host.nursery.cancel_scope.cancel)
-        if not self.host.is_current:
+        self.handle.soon(self.handle.nursery.cancel_scope.cancel)
+        if not self.handle.is_current:
             self._thread.join()

@@ -29,7 +29,7 @@ def entry_of(index: Index, record: Record) -> bytes | None:
     """The entry of a record that has its fields: each column, the id, and the columns' widths."""
     if not record.exists:
         return None
-    id, fields = record.key[1], record.fields
+    id, fields = record.id, record.fields
     assert fields is not None
     if not getattr(record.state, "complete", True):
         return UNSURE + value_key(id)
@@ -44,10 +44,6 @@ def columns_of(index: Index, entry: bytes) -> list[bytes]:
     return [entry[start:end] for start, end in pairwise(edges)]
 
 
-def with_fields(reader: Reader, record: Record, load: Loader) -> Record:
-    return load(reader, record) if record.fields is None else record
-
-
 def audit(
     reader: Reader, index: Index, stored: Iterable[tuple[bytes | None, Record]], load: Loader | None
 ) -> Iterator[str]:
@@ -55,12 +51,12 @@ def audit(
     for entry, record in stored:
         if entry is None or not record.exists:
             right = entry is None and not record.exists
-        elif entry == UNSURE + value_key(record.key[1]):
+        elif entry == UNSURE + value_key(record.id):
             right = True
         elif record.fields is None and load is None:
-            right = value_key(record.key[1]) in entry
+            right = value_key(record.id) in entry
         else:
-            expected = entry_of(index, with_fields(reader, record, load) if load else record)
+            expected = entry_of(index, load(reader, record) if load else record)
             right = expected is not None and (entry == expected or expected.startswith(UNSURE))
         if not right:
             paths = [".".join(path) for path in index.paths]

@@ -10,9 +10,9 @@ from typing import Final, NamedTuple
 
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, difference, fingerprint, total
-from ...proto.ids import EventId, Key
+from ...proto.ids import Clock, EventId, Key
 from ...proto.packing import pack
-from .storage import Head, Stored, Write
+from .storage import Floor, Head, Stored, Write
 
 INLINE_BYTES: Final = 2048
 _REPLAY_COST: Final = 1024
@@ -31,23 +31,31 @@ class Serialised(NamedTuple):
     state: bytes | None
     checkpoint: bytes | None
     """A new checkpoint as of the write's last event."""
-    credit: int
+    bytes_until_checkpoint: int
     """The bytes of events that may still be written before the next checkpoint."""
 
 
-def serialise(write: Write, credit: int) -> Serialised:
-    """Decide what to store for `write`, given the credit that the entity had before it."""
+def serialise(write: Write, allowance: int) -> Serialised:
+    """Decide what to store for `write`, given the entity's `bytes_until_checkpoint` before it."""
     before, after = write.before, write.after
-    if credit and not write.rebased and after.life == before.life:
-        credit -= sum([_REPLAY_COST + len(event.data) for event in write.events])
-        if credit > 0:
-            return Serialised(None, None, None, credit)
+    if allowance and not write.rebased and after.life == before.life:
+        allowance -= sum([_REPLAY_COST + len(event.data) for event in write.events])
+        if allowance > 0:
+            return Serialised(None, None, None, allowance)
     state = after.state
     assert state is not None and not isinstance(state, bytes)
     dump = state.dump()
     if len(dump) > INLINE_BYTES:
         return Serialised(None, None, dump, len(dump))
     return Serialised(pack(after.fields) if state.complete else None, dump, None, 0)
+
+
+def encode_floor(floor: Floor | None) -> bytes | None:
+    return floor and floor.generation.to_bytes(8) + bytes(floor.tips)
+
+
+def decode_floor(data: bytes) -> Floor:
+    return Floor(Clock.from_bytes(data[8:]), int.from_bytes(data[:8]))
 
 
 def with_ordinals(writes: Sequence[Write], log: Sequence[Event]) -> list[tuple[Key, int, Event]]:

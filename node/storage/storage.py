@@ -17,9 +17,6 @@ from ...proto.values import Value
 UNNUMBERED: Final = 2**62
 """The position of a stored event that `log_end` has not reached yet."""
 
-DROP_STEP: Final = 2**36
-"""What a discard or an eviction adds to `Record.commits`, which so counts those too."""
-
 
 class State(Protocol):
     """The merge state of an entity, which storage keeps but does not look into."""
@@ -29,6 +26,14 @@ class State(Protocol):
         """Whether the writing node knew every backend, so that its fields hold for all readers."""
 
     def dump(self) -> bytes: ...
+
+
+class Floor(NamedTuple):
+    """A snapshot that stands for all the history beneath it, which need not be stored."""
+
+    tips: Clock
+    generation: int
+    """The greatest generation that it includes."""
 
 
 class Record(NamedTuple):
@@ -48,8 +53,12 @@ class Record(NamedTuple):
     """How often what a reader sees has changed."""
     commits: int = 0
     """How many local transactions, in any process, have written the entity."""
-    partial: bool = False
-    """The state began as a peer's snapshot, so older events may be absent."""
+    drops: int = 0
+    """How many discards and evictions have dropped events of it."""
+    floor: Floor | None = None
+    """`None` if the entity's whole history is stored."""
+    fetched: bool = False
+    """All that a light node holds of the entity came in answers, so it has nothing to push."""
     fields: Mapping[str, Value] | None = None
     """The plain values. Storage may return `None`; the node then derives them from the state."""
     state: State | bytes | None = None
@@ -64,6 +73,19 @@ class Record(NamedTuple):
     @property
     def exists(self) -> bool:
         return self.life % 2 == 1
+
+    @property
+    def collection(self) -> str:
+        return self.key[0]
+
+    @property
+    def id(self) -> str:
+        return self.key[1]
+
+    @property
+    def local_writes(self) -> int:
+        """A count that a peer's events leave as it is. Transactions conflict when it moves."""
+        return self.commits + self.drops
 
 
 class Write(NamedTuple):
@@ -91,7 +113,7 @@ class Stored(NamedTuple):
     data: bytes
 
 
-class Place(NamedTuple):
+class EventPlace(NamedTuple):
     """`Stored` without the bytes."""
 
     position: int
@@ -134,7 +156,7 @@ class Sieve(NamedTuple):
 
 
 Loader: TypeAlias = Callable[["Reader", Record], Record]
-"""Gives a record that came without fields its fields and its state object."""
+"""Gives a record its fields and its state object, if it came without fields."""
 
 
 class Reader(Protocol):
@@ -177,7 +199,7 @@ class Reader(Protocol):
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         """The entity's events with `after < ordinal <= through`, in that order."""
 
-    def places(self, key: Key, after: int, through: int) -> list[Place]:
+    def places(self, key: Key, after: int, through: int) -> list[EventPlace]:
         """Like `history`, without reading the events."""
 
     def heads(self, prefix: str) -> Iterator[Head]:
@@ -222,6 +244,17 @@ class Storage(Reader, Protocol):
 
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         """Like `log`, for the given ascending positions."""
+
+    def changes(self, after: int) -> set[Key]:
+        """The change feed: the entities written since `log_end` was `after`, as of one moment.
+
+        A write without new events, such as a discard, takes a position of its own to be found by.
+        """
+
+    def metadata(self) -> dict[str, bytes]:
+        """Facts about the database as a whole."""
+
+    def set_metadata(self, name: str, value: bytes) -> None: ...
 
     @property
     def shared(self) -> bool:

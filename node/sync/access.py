@@ -10,7 +10,7 @@ from ..storage.storage import Head, Record, Storage, Stored
 from .policy import Peer, Policy, overrides
 
 
-class View:
+class Access:
     def __init__(self, storage: Storage, policy: Policy, peer: Peer) -> None:
         self.storage = storage
         self._policy = policy

@@ -1,14 +1,14 @@
-"""Syncing two replicas in one process, through the same sessions as over a socket."""
+"""Syncing two nodes in one process, through the same sessions as over a socket."""
 
 from contextlib import closing
 
 from ...proto.errors import SyncError
-from ..engine.replica import Replica
 from .refusals import refused_error
+from .role import Role
 from .session import Session
 
 
-def sync_directly(ours: Replica, theirs: Replica) -> None:
+def sync_directly(ours: Role, theirs: Role) -> None:
     """Return once each has what the other had."""
     near = Session(ours, leads=False, now=0, address="in process", heartbeat=None)
     far = Session(theirs, leads=True, now=0, address="in process", heartbeat=None)

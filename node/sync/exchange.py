@@ -1,12 +1,14 @@
 """What a session does once it has greeted. That depends on which of the two nodes are light."""
 
+from collections import deque
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
+from ...proto.ids import EventId
 from ...proto.messages import Message
 from ..engine.replica import Replica
-from .access import View
+from .access import Access
 from .barrier import Barrier
 from .refusals import RefusalLog
 
@@ -26,15 +28,27 @@ class Traffic:
     """The peer's last word on how many events it has yet to send."""
 
 
+@dataclass(slots=True)
+class Inquiry:
+    """A light node's question whether the peer holds some events, once it has `position`."""
+
+    ids: list[EventId]
+    """Those that are still to be asked about."""
+    position: int
+    lacking: set[EventId] = field(default_factory=set)
+    is_answered: bool = False
+
+
 @dataclass(frozen=True, slots=True)
 class Context:
     """What the parts of one session share."""
 
     replica: Replica
-    view: View
+    access: Access
     traffic: Traffic
     refusals: RefusalLog
     barrier: Barrier
+    inquiries: deque[Inquiry]
     leads: bool
     signing_key: "Ed25519PrivateKey | None"
     """Set if this node may attest snapshots and the peer cares for that."""

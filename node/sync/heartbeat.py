@@ -8,7 +8,7 @@ from ...proto.messages import Message, Ping, Pong
 _REASSURE_SECONDS: Final = 1.0
 
 
-class Pulse:
+class Heartbeat:
     """Pings after one heartbeat of silence, and gives up two heartbeats later.
 
     The two are counted from the ping, not from the last frame, so that the time which this node

@@ -29,7 +29,7 @@ class Policy:
     raises, the link ends.
     """
 
-    _changes = 0
+    _version = 0
 
     def __init_subclass__(cls) -> None:
         for method in ("may_connect", "may_read", "may_write", "trusts"):
@@ -54,7 +54,7 @@ class Policy:
 
     def changed(self) -> None:
         """Call this when the answers have changed, so that open links catch up with them."""
-        self._changes += 1
+        self._version += 1
 
 
 class ReadOnly(Policy):
@@ -119,3 +119,8 @@ def _digest(token: str) -> bytes:
 def overrides(policy: Policy, method: str) -> bool:
     """Whether `policy` has an answer of its own to the question that `method` asks."""
     return getattr(getattr(policy, method), "__func__", None) is not getattr(Policy, method)
+
+
+def version_of(policy: Policy) -> int:
+    """How often its `changed` has been called."""
+    return policy._version  # noqa: SLF001 (an attribute would be a public name)

@@ -21,16 +21,17 @@ from ...proto.limits import (
 from ...proto.messages import Ack, Events, Message, Refused
 from ..engine.admission import Group
 from ..engine.log import by_transaction, log_between
+from ..engine.receiving import receive
 from .exchange import Context
 
 _MAX_REMEMBERED: Final = 100_000
 
 
-class Intake:
+class Receiver:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._replica = context.replica
-        self._view = context.view
+        self._access = context.access
         self._unacknowledged = self._unreported_bytes = 0
         self._unreported: list[Refused] = []
         self._awaited: set[EventId] = set()
@@ -48,9 +49,9 @@ class Intake:
         stored: list[Event] = []
         refused: list[Refused] = []
         for batch in self._batches(message.events, refused):
-            receipt = self._replica.receive(batch, self)
+            receipt = receive(self._replica, batch, self)
             stored += receipt.stored
-            refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.refusals]
+            refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.rejections]
             for orphan in receipt.orphans:
                 if len(self._troubled) < _MAX_REMEMBERED:
                     self.lost_track |= self._troubled.isdisjoint(hash(e.key) for e in orphan.events)
@@ -71,7 +72,7 @@ class Intake:
     def watch_log(self, end: int) -> None:
         """Lose track if a parent has come by another route: its orphans can be stored now."""
         seen, self._seen = self._seen, end
-        newer = (stored.id for stored in log_between(self._view.storage, seen, end))
+        newer = (stored.id for stored in log_between(self._access.storage, seen, end))
         if self._awaited and not self._awaited.isdisjoint(newer):
             self._awaited.clear()
             self.lost_track = True
@@ -88,13 +89,13 @@ class Intake:
         weight = 0
         undecodable: list[Refused] = []
         for group in by_transaction(self._decode(message, undecodable)):
-            if self._view.limits_writes and (denial := self._denial(group)):
+            if self._access.limits_writes and (denial := self._denial(group)):
                 self._replica.counters["refusals"] += 1
                 refused.append(self._refuse(group, "access", str(denial)))
                 continue
             # A part is yielded only once what follows it has been decoded, so any bad bytes next
             # to it are known by now. They may have been its missing member.
-            if undecodable and len(group) < group[0].transaction[2]:
+            if undecodable and len(group) < group[0].transaction.size:
                 refused.append(self._refuse(group, "invalid", "an event beside it is malformed"))
                 continue
             batch.append(group)
@@ -117,10 +118,10 @@ class Intake:
                 undecodable.append(Refused(blake3(data).digest(), "invalid", reason))
 
     def _denial(self, group: Group) -> AccessError | None:
-        denied = [event for event in group if not self._view.may_write(event.key)]
+        denied = [event for event in group if not self._access.may_write(event.key)]
         if denied:
             # Passing on what this node has already is no write.
-            held = {stored.id for stored in self._view.storage.events([e.id for e in denied])}
+            held = {stored.id for stored in self._access.storage.events([e.id for e in denied])}
             for event in denied:
                 if event.id not in held:
                     return AccessError(f"writing {describe(event.key)} is not allowed")

@@ -37,10 +37,10 @@ class _InFlight(NamedTuple):
     size: int
 
 
-class Feed:
+class Sender:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._view = context.view
+        self._access = context.access
         self.base = 0
         """The end of the log when the last round began."""
         self._backlog = array("q")
@@ -55,7 +55,7 @@ class Feed:
     def pause(self) -> None:
         """A round begins. It has to account for the log as far as it goes now."""
         self.paused = True
-        self.base = self._view.storage.log_end()
+        self.base = self._access.storage.log_end()
         self._echoes.clear()
         self._context.barrier.reset()
         self._context.refusals.clear()
@@ -99,7 +99,7 @@ class Feed:
             fresh = [stored for stored in page if stored.id not in self._echoes]
             self._echoes.difference_update([stored.id for stored in page])
             page = fresh
-        return self._view.readable(page)
+        return self._access.readable(page)
 
     def _advance(self, end: int) -> list[Stored]:
         if self._backlog:
@@ -108,7 +108,7 @@ class Feed:
                 self._backlog, self.cursor = array("q"), self.base
                 return page
         else:
-            page = read_log(self._view.storage, self.cursor, end, PAGE_BYTES)
+            page = read_log(self._access.storage, self.cursor, end, PAGE_BYTES)
         self.cursor = page[-1].position if page else end
         return page
 
@@ -116,7 +116,7 @@ class Feed:
         first = bisect_right(self._backlog, after)
         for start in range(first, len(self._backlog), _POSITIONS_A_READ):
             positions = self._backlog[start : start + _POSITIONS_A_READ].tolist()
-            if page := self._view.storage.log_at(positions, PAGE_BYTES):
+            if page := self._access.storage.log_at(positions, PAGE_BYTES):
                 return page
         return []
 

@@ -6,7 +6,7 @@ one object, and both ends run the same code; `leads` only says who opens a round
     phase      accepts                                     next
     GREETING   a Hello that the policy lets in             OPEN
     OPEN       Ping, Pong, Flush, Flushed, and what its
-               exchange (full.py, or ../light) handles
+               exchange (in full/ or light/) handles
     either     Goodbye, silence, anything else, any error  CLOSED
 
 The rules that it keeps:
@@ -19,6 +19,7 @@ A session is not thread-safe.
 """
 
 import logging
+from collections import deque
 from enum import Enum
 from typing import TYPE_CHECKING, Final
 
@@ -33,13 +34,13 @@ from ...proto.errors import (
 )
 from ...proto.frames import Reassembler, to_frames
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
-from ..engine.replica import Replica
-from .access import View
+from .access import Access
 from .barrier import Barrier
-from .exchange import Context, Exchange, Handlers, Traffic
-from .heartbeat import Pulse
-from .policy import Peer, Policy, overrides
+from .exchange import Context, Exchange, Handlers, Inquiry, Traffic
+from .heartbeat import Heartbeat
+from .policy import Peer, Policy, version_of
 from .refusals import RefusalLog, printable
+from .role import Role
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -63,7 +64,7 @@ class Phase(Enum):
 class Session:
     def __init__(
         self,
-        replica: Replica,
+        role: Role,
         *,
         leads: bool,
         now: float,
@@ -81,20 +82,20 @@ class Session:
         self.traffic = Traffic()
         self.refusals = RefusalLog()
         self.barrier = Barrier()
+        self.inquiries: deque[Inquiry] = deque()
         self.log_end = 0
         """Where the log ended when `poll` last looked."""
-        self._replica = replica
+        self._role = role
+        self._replica = role.replica
         self._leads = leads
         self._signing_key = signing_key
         self._policy = policy or Policy()
-        self._policy_changes = self._policy._changes
-        self._pulse = Pulse(heartbeat, now)
+        self._policy_version = version_of(self._policy)
+        self._heartbeat = Heartbeat(heartbeat, now)
         self._frames = Reassembler()
         self._exchange: Exchange | None = None
         self._handlers: Handlers = {wire.Hello: self._on_hello, wire.Goodbye: self._on_goodbye}
-        features = [] if replica.interests is None else [wire.LIGHT]
-        if features and overrides(self._policy, "trusts"):
-            features.append(wire.ATTESTATIONS)
+        features = role.features(self._policy)
         self._outbox: list[wire.Message] = [
             wire.Hello(wire.PROTOCOL_NAME, (wire.PROTOCOL_VERSION,), token, features)
         ]
@@ -110,7 +111,7 @@ class Session:
             data = self._frames.add(frame, MAX_HELLO_BYTES if greeting else MAX_MESSAGE_BYTES)
             if data is None:
                 if not greeting:  # The handshake has one deadline, however it trickles in.
-                    self._pulse.heard_part(now)
+                    self._heartbeat.heard_part(now)
                 return
             message = wire.decode_message(data)
             handler = self._handlers.get(type(message))
@@ -118,7 +119,7 @@ class Session:
                 raise ProtocolError(f"the peer sent {type(message).__name__} out of place")
             self._check_policy()
             handler(message)
-            self._pulse.heard(now)
+            self._heartbeat.heard(now)
         except Exception as error:
             self._fail(error)
 
@@ -130,7 +131,7 @@ class Session:
                 self._check_policy()
                 self.log_end = self._replica.storage.log_end()
                 self._outbox += self._exchange.produce(self.log_end)
-                self._outbox += self._pulse.messages(now, sending=bool(self._outbox))
+                self._outbox += self._heartbeat.messages(now, sending=bool(self._outbox))
         except Exception as error:
             self._fail(error)
         if not self._outbox:
@@ -144,8 +145,8 @@ class Session:
 
     def tick(self, now: float) -> None:
         """Let time pass while nothing can be sent. It reads no storage."""
-        if self.phase is not Phase.CLOSED and self._pulse.is_dead(now):
-            silence = self._pulse.silence(now)
+        if self.phase is not Phase.CLOSED and self._heartbeat.is_dead(now):
+            silence = self._heartbeat.silence(now)
             self._fail(SyncTimeoutError(f"the peer was silent for {silence:.1f} s"))
 
     def restart(self) -> None:
@@ -168,7 +169,7 @@ class Session:
     @property
     def deadline(self) -> float:
         """When `poll` or `tick` is next due."""
-        return self._pulse.deadline
+        return self._heartbeat.deadline
 
     @property
     def acknowledged(self) -> int | None:
@@ -185,8 +186,8 @@ class Session:
     def _check_policy(self) -> None:
         if self.phase is Phase.GREETING:
             return
-        if self._policy_changes != self._policy._changes:
-            self._policy_changes = self._policy._changes
+        if self._policy_version != version_of(self._policy):
+            self._policy_version = version_of(self._policy)
             self.restart()
         if not self._policy.may_connect(self.peer):
             raise AccessError("access has been revoked")
@@ -215,15 +216,15 @@ class Session:
         self.peer = Peer(self.peer.address, hello.token)
         if not self._policy.may_connect(self.peer):
             raise AccessError("access denied: " + ("wrong token" if hello.token else "no token"))
-        view = View(self._replica.storage, self._policy, self.peer)
+        access = Access(self._replica.storage, self._policy, self.peer)
         key = self._signing_key if wire.ATTESTATIONS in hello.features else None
-        shared = (self.traffic, self.refusals, self.barrier)
-        context = Context(self._replica, view, *shared, self._leads, key)
-        self._exchange = _exchange_for(context, wire.LIGHT in hello.features)
+        shared = (self.traffic, self.refusals, self.barrier, self.inquiries)
+        context = Context(self._replica, access, *shared, self._leads, key)
+        self._exchange = self._role.exchange(context, wire.LIGHT in hello.features)
         self.phase = Phase.OPEN
         self._handlers = {
             wire.Goodbye: self._on_goodbye,
-            wire.Ping: lambda _: self._pulse.pinged(),
+            wire.Ping: lambda _: self._heartbeat.pinged(),
             wire.Pong: lambda _: None,  # Having been heard is all that it is for.
             wire.Flush: lambda flush: self.barrier.on_flush(flush.number),
             wire.Flushed: self._on_flushed,
@@ -240,20 +241,3 @@ class Session:
         if self._exchange and self._exchange.is_live:
             self.barrier.on_flushed(flushed.number)
             self.traffic.incoming = 0
-
-
-def _exchange_for(context: Context, peer_is_light: bool) -> Exchange:
-    interests = context.replica.interests
-    if interests is not None and peer_is_light:
-        raise AccessError("two light nodes cannot sync with each other; one must be a full node")
-    if interests is not None:
-        from .light.client import GuestExchange
-
-        return GuestExchange(context, interests)
-    if peer_is_light:
-        from .light.server import HostExchange
-
-        return HostExchange(context)
-    from .full.exchange import FullExchange
-
-    return FullExchange(context)

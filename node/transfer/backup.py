@@ -1,6 +1,7 @@
 """An online backup: a new SQLite file that appears whole, or not at all."""
 
 import os
+from collections.abc import Callable
 from contextlib import closing, suppress
 
 import apsw
@@ -9,6 +10,7 @@ from ...proto.errors import StorageError, ValidationError
 from ...proto.event import load_event
 from ...proto.limits import MIB
 from ..engine.log import by_transaction, read_log
+from ..engine.receiving import receive
 from ..engine.replica import Replica
 from ..files.disk import (
     FilePath,
@@ -21,14 +23,13 @@ from ..files.disk import (
     sync_folder,
 )
 from ..files.output_file import check_name_is_usable, make_writable
-from ..query.selection import loader
-from ..storage.sqlite.storage import SqliteStorage
+from ..storage.sqlite import SqliteStorage
 
 
-def backup(replica: Replica, target: FilePath) -> None:
+def backup(replica: Replica, target: FilePath, require_history: Callable[[str], None]) -> None:
     storage = replica.storage
-    if replica.interests is not None and not isinstance(storage, SqliteStorage):
-        raise ValidationError("a light node in memory has no whole history to back up")
+    if not isinstance(storage, SqliteStorage):
+        require_history("back up from anything but an SQLite file")
     path = resolve(target, storage)
     # SQLite would replay a journal that an earlier database of this name has left.
     for taken in (path, f"{path}-wal", f"{path}-journal"):
@@ -67,8 +68,8 @@ def _copy_log(replica: Replica, copy: Replica) -> None:
     end = storage.log_end()
     while page := read_log(storage, after, end, MIB):
         events = (load_event(stored.id, stored.data) for stored in page)
-        if refusals := copy.receive(list(by_transaction(events))).refusals:
-            raise StorageError(f"the log cannot be copied: {refusals[0].error}")
+        if rejections := receive(copy, list(by_transaction(events))).rejections:
+            raise StorageError(f"the log cannot be copied: {rejections[0].error}")
         after = page[-1].position
     for index in storage.indexes():
-        copy.storage.create_index(index, loader(copy.states))
+        copy.storage.create_index(index, copy.states.with_fields)

@@ -46,7 +46,7 @@ def export_records(
 
         for record in reader.scan(collection):
             fields = fields_to_json(replica.states.of(reader, record))
-            line = dump_line(to_record(record.key[1] if ids else None, fields))
+            line = dump_line(to_record(record.id if ids else None, fields))
             write((b",\n" if count else b"[\n") + line[:-1] if array else line)
             count += 1
         if array:

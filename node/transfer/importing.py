@@ -10,8 +10,9 @@ import tempfile
 from collections import Counter as Tally
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from functools import partial
-from typing import IO, TYPE_CHECKING, Any, Final, NamedTuple, TypeAlias
+from typing import IO, Any, Final, NamedTuple, TypeAlias
 
 import apsw
 
@@ -21,13 +22,11 @@ from ...proto.limits import MIB
 from ...proto.values import Value, same_value
 from ..files.disk import FilePath, failing_as, resolve
 from ..files.text import TextSource
-from ..mirror.reports import Imported
-from ..write.transaction import Transaction
+from ..runtime.core import Core
+from ..write.retry import transact
+from ..write.transaction import Transaction, changes_of
 from .json_stream import RecordReader
 from .records import check_size, from_record, id_of
-
-if TYPE_CHECKING:
-    from ..node import Node
 
 BATCH_RECORDS: Final = 10_000
 BATCH_CHARACTERS: Final = 2 * MIB
@@ -37,6 +36,15 @@ Progress: TypeAlias = Callable[[int, int | None], object]
 """Is told the records checked so far and `None`, and later the records written and their total."""
 
 
+@dataclass(frozen=True, slots=True)
+class Imported:
+    """What an import did, in numbers of records."""
+
+    created: int
+    updated: int
+    unchanged: int
+
+
 class _Checked(NamedTuple):
     line: int
     id: str | None
@@ -44,7 +52,7 @@ class _Checked(NamedTuple):
 
 
 def import_records(
-    node: "Node",
+    core: Core,
     collection: str,
     source: FilePath | IO[bytes] | IO[str],
     id_field: str | None,
@@ -54,10 +62,10 @@ def import_records(
     check_key(collection, _GENERATED_ID)
     if id_field is not None:
         check_name(id_field, "the id field")
-    writer = _BatchWriter(node, collection, id_field)
+    writer = _BatchWriter(core, collection, id_field)
     try:
         with failing_as("keep the checked records in a temporary file"), ExitStack() as stack:
-            name, read = _open(node, source, encoding, stack)
+            name, read = _open(core, source, encoding, stack)
             spool = stack.enter_context(tempfile.TemporaryFile())
             total = 0
             for batch in _check(name, read, collection, id_field):
@@ -76,14 +84,14 @@ def import_records(
 
 
 def _open(
-    node: "Node", source: Any, encoding: str | None, stack: ExitStack
+    core: Core, source: Any, encoding: str | None, stack: ExitStack
 ) -> tuple[str, Callable[[int], str]]:
     """A name for messages, and the function that reads the text."""
     is_stream = hasattr(source, "read")
     if is_stream:
         name = label if isinstance(label := getattr(source, "name", None), str) else "<stream>"
     else:
-        resolve(source, node._core.replica.storage)
+        resolve(source, core.replica.storage)
         name = os.fspath(source)
 
     def guarded(action: Callable[..., Any], *arguments: object) -> Any:
@@ -134,8 +142,8 @@ def _claim(seen: apsw.Connection, entity_id: str, line: int) -> None:
 class _BatchWriter:
     """Writes each batch in one transaction, and knows at any moment how many records are stored."""
 
-    def __init__(self, node: "Node", collection: str, id_field: str | None) -> None:
-        self._node = node
+    def __init__(self, core: Core, collection: str, id_field: str | None) -> None:
+        self._core = core
         self._collection = collection
         self._id_field = id_field
         self.tally: Tally[str] = Tally()
@@ -145,7 +153,7 @@ class _BatchWriter:
 
     def write(self, name: str, batch: list[_Checked]) -> None:
         try:
-            self.tally = self.tally + self._node.transact(partial(self._edit, batch), timeout=None)
+            self.tally = self.tally + transact(self._core, partial(self._edit, batch))
         except AnabranchError as error:
             self.was_refused = True
             error.args = (
@@ -166,8 +174,7 @@ class _BatchWriter:
         return f"The import stopped. The first {done:,} records are imported, and no others."
 
     def _head(self, entity_id: str) -> object:
-        entity = self._node.get(self._collection, entity_id)
-        return None if entity is None else entity.head
+        return self._core.replica.storage.record((self._collection, entity_id)).head
 
     def _edit(self, batch: list[_Checked], tx: Transaction) -> Tally[str]:
         tally: Tally[str] = Tally()
@@ -186,7 +193,7 @@ class _BatchWriter:
                         if field == self._id_field and id_of(edit[field]) == entity_id:
                             continue
                 edit[field] = value  # An equal `Text` or `Counter` gets here, and changes nothing.
-            if edit._is_changed():
+            if changes_of(tx).pending[self._collection, edit.id].is_written:
                 changed = edit
             tally["updated" if changed is edit else "unchanged"] += 1
         if changed is not None:

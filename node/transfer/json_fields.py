@@ -1,22 +1,32 @@
-"""An entity's fields as JSON that keeps their backends: `{"$text": "hi"}`, `{"$counter": 3}`."""
+"""An entity's fields as JSON that keeps their types: `{"$text": "hi"}`, `{"$counter": 3}`."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Final
 
-from ...backends.counter import Counter, CounterBackend
-from ...backends.text.backend import Text, TextBackend
+from ...backends.field_type import FieldType
+from ...backends.field_types import BY_BACKEND
 from ...proto.errors import ValidationError
-from ...proto.tagged_json import FIELD_TAGS, from_json, tag_of, to_json
+from ...proto.tagged_json import from_json, to_json
 from ...proto.values import Value
 from ..engine.state import EntityState
+
+_KINDS: Final = {str: "a string", int: "an integer"}
+
+
+def _tagged_type(item: Any) -> type[FieldType] | None:
+    is_tag = type(item) is dict and len(item) == 1 and (key := next(iter(item))).startswith("$")
+    return BY_BACKEND.get(key[1:]) if is_tag else None
 
 
 def fields_to_json(state: EntityState) -> dict[str, Any]:
     plain = {}
     for field in sorted(state.fields):
-        value, owner = to_json(state.fields[field]), state.owner(field)
-        is_tagged = owner in (TextBackend.name, CounterBackend.name)
-        plain[field] = {f"${owner}": value} if is_tagged else value
+        item, owner = to_json(state.fields[field]), state.owner(field)
+        if owner in BY_BACKEND:
+            item = {f"${owner}": item}
+        elif _tagged_type(item):
+            item = {"$dict": item}
+        plain[field] = item
     return plain
 
 
@@ -32,10 +42,9 @@ def fields_from_json(data: Mapping[str, Any]) -> dict[str, Value]:
 
 
 def _field_from_json(item: Any) -> Value:
-    tag = tag_of(item)
-    if tag not in FIELD_TAGS:
+    if not (kind := _tagged_type(item)):
         return from_json(item)
-    marker, kind = (Text, str) if tag == "$text" else (Counter, int)
-    if type(item[tag]) is not kind:
-        raise ValidationError(f"{tag} takes {'a string' if kind is str else 'an integer'}")
-    return marker(item[tag])
+    [(tag, data)] = item.items()
+    if type(value := from_json(data)) is not kind.plain:
+        raise ValidationError(f"{tag} takes {_KINDS.get(kind.plain, f'a {kind.plain.__name__}')}")
+    return kind.marker(value)

@@ -7,10 +7,9 @@ import re
 from collections.abc import Mapping
 from typing import Any, Final
 
-from ...backends.counter import Counter, CounterBackend
-from ...backends.text.backend import Text, TextBackend
+from ...backends.field_types import MARKERS, marked_type
 from ...proto.errors import ValidationError
-from ...proto.event import make_event
+from ...proto.event import TransactionId, make_event
 from ...proto.ids import ID_BYTES, WRITER_BYTES, Clock, check_name
 from ...proto.limits import KIB
 from ...proto.values import MAX_INT, Value, normalise
@@ -19,7 +18,6 @@ from .json_fields import fields_from_json
 
 ID_KEY: Final = "$id"
 _LIKE_ID_KEY: Final = re.compile(r"\$+id")
-_BACKENDS: Final = {Text: TextBackend.name, Counter: CounterBackend.name}
 _EXACT_FLOATS: Final = 2**53
 _ALWAYS_FITS: Final = 256 * KIB
 """A record of fewer characters is far below every limit on an event."""
@@ -78,12 +76,15 @@ def check_size(collection: str, entity_id: str, fields: Mapping[str, Value], len
     if length >= _ALWAYS_FITS:
         operations: dict[str, dict[str, Value]] = {}
         for field, value in fields.items():
-            operation = [value.value, bytes(2)] if type(value) is Text else _plain(value)
-            backend = _BACKENDS.get(type(value), LWW)
-            operations.setdefault(backend, {})[field] = operation
-        widest = (MAX_INT, MAX_INT, (bytes(WRITER_BYTES), MAX_INT, MAX_INT), MAX_INT)
+            backend = LWW
+            if kind := marked_type(value):
+                edits = kind(kind.merged_by, None, field)
+                edits.assign(value.value)
+                backend, value = kind.merged_by.name, edits.operations(bytes(WRITER_BYTES))[-1]
+            operations.setdefault(backend, {})[field] = value
+        widest = (MAX_INT, MAX_INT, TransactionId(bytes(WRITER_BYTES), MAX_INT, MAX_INT), MAX_INT)
         make_event((collection, entity_id), Clock([bytes(ID_BYTES)]), *widest, operations)
 
 
 def _plain(value: Value) -> Value:
-    return value.value if type(value) in _BACKENDS else value
+    return value.value if isinstance(value, MARKERS) else value

@@ -7,12 +7,25 @@ asking, and taken off for anyone else, so a long run of operations pays for each
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-from ..engine.follower import Change, Follower
+from ...proto.ids import Key
+from ..engine.follower import Follower
 from ..engine.replica import Replica
-from ..storage.storage import Reader
-from ..write.edit import Edit
-from ..write.transaction import Transaction
+from ..storage.storage import Reader, Record
+from ..write.change import Change
+from ..write.changeset import ChangeSet, Hook
 from .shape import Place, Shape, place_of
+
+
+class TreeWork(Hook):
+    """What the trees note about one transaction."""
+
+    def __init__(self) -> None:
+        self.touches: list[Change] = []
+        """Each change, every time that it has been handed out."""
+        self.subtree_deletions: set[Key] = set()
+
+    def touched(self, change: Change) -> None:
+        self.touches.append(change)
 
 
 class Outline:
@@ -27,43 +40,44 @@ class Outline:
         self._follower = Follower(replica, collection, self._take)
         self._covered: dict[str, Place | None] = {}
         """The stored places that those of the transaction hide."""
-        self._journal: list[Edit] | None = None
+        self._touches: list[Change] | None = None
         self._followed = 0
 
     @contextmanager
-    def seen_by(self, tx: Transaction | None) -> Iterator[Reader]:
-        """Make `shape` the stored tree, with what `tx` has read and written in its place."""
+    def seen_by(self, changes: ChangeSet | None) -> Iterator[Reader]:
+        """Make `shape` the stored tree, with what a transaction has read and written over it."""
         with self._follower.current() as reader:
-            if tx is not None and tx._journal is None:
-                tx._journal = list(tx._edits.values())
-            journal = None if tx is None else tx._journal
-            if journal is not self._journal:
+            if changes is not None and TreeWork not in changes.hooks:
+                changes.hook(TreeWork).touches += changes.pending.values()
+            touches = None if changes is None else changes.hook(TreeWork).touches
+            if touches is not self._touches:
                 self.shape.update(self._covered)
-                self._covered, self._journal, self._followed = {}, journal, 0
+                self._covered, self._touches, self._followed = {}, touches, 0
             self.follow()
             yield reader
 
     def follow(self) -> bool:
         """Take in what the transaction has touched since. `True` if that changed any place."""
-        edits = self._journal[self._followed :] if self._journal else []
-        self._followed += len(edits)
-        changes = {}
-        for edit in edits:
-            if edit.collection == self.collection:
-                shown = self.shape.places.get(edit.id)
-                self._covered.setdefault(edit.id, shown)
-                place = place_of(edit._fields.get(self.field)) if edit._life % 2 else None
+        touched = self._touches[self._followed :] if self._touches else []
+        self._followed += len(touched)
+        places = {}
+        for change in touched:
+            collection, id = change.read.key
+            if collection == self.collection:
+                shown = self.shape.places.get(id)
+                self._covered.setdefault(id, shown)
+                place = place_of(change.fields.get(self.field)) if change.exists else None
                 if place != shown:
-                    changes[edit.id] = place
-        if changes:
-            self.shape.update(changes)
-        return bool(changes)
+                    places[id] = place
+        if places:
+            self.shape.update(places)
+        return bool(places)
 
-    def _take(self, changes: Iterable[Change]) -> None:
+    def _take(self, records: Iterable[Record]) -> None:
         places: dict[str, Place | None] = {}
-        for record, fields in changes:
-            id = record.key[1]
-            place = None if fields is None else place_of(fields.get(self.field))
+        for record in records:
+            id = record.id
+            place = place_of((record.fields or {}).get(self.field)) if record.exists else None
             if place != self._covered.get(id, self.shape.places.get(id)):
                 # An entity that is new here may have had commits in an earlier life.
                 known = self._commits.get(id, record.commits if record.life > 1 else 0)

@@ -11,13 +11,13 @@ from typing import TypeVar
 from ...proto.errors import NotFoundError, ValidationError
 from ...proto.ids import describe
 from ...proto.values import MAX_INT, Id, Value, copy_value, key_of, plain
-from ..engine.entity import Entity, entity_of
-from ..models.model import Model
+from ..engine.entity import Entity
 from ..runtime.core import Core
 from ..storage.storage import Reader
-from ..write.retry import check_joinable, run_in
-from ..write.transaction import Transaction
-from .outline import Outline
+from ..write.adapter import Adapted, name_of
+from ..write.retry import join, run_in
+from ..write.transaction import Transaction, changes_of
+from .outline import Outline, TreeWork
 from .positions import Position, between
 from .shape import Place
 
@@ -76,7 +76,7 @@ class Tree:
     def append(
         self,
         parent: Id | None,
-        fields: Mapping[str, Value] | Model | None = None,
+        fields: Mapping[str, Value] | Adapted | None = None,
         *,
         id: str | None = None,
         tx: Transaction | None = None,
@@ -87,7 +87,7 @@ class Tree:
     def insert(
         self,
         parent: Id | None,
-        fields: Mapping[str, Value] | Model | None = None,
+        fields: Mapping[str, Value] | Adapted | None = None,
         *,
         index: int | None = None,
         before: Id | None = None,
@@ -102,7 +102,7 @@ class Tree:
         collection, field = self._outline.collection, self._outline.field
         if isinstance(fields, Mapping) and field in fields:
             raise ValidationError(f"the tree keeps the field {field!r} itself; leave it out")
-        if isinstance(fields, Model) and fields._collection() != collection:
+        if isinstance(fields, Adapted) and name_of(type(fields)) != collection:
             raise ValidationError(f"a {type(fields).__name__} does not belong in {collection!r}")
         new = self._core.writer.next_entity_id() if id is None else self._id(id)
         parent, before, after = self._ids(parent, before, after)
@@ -113,7 +113,7 @@ class Tree:
             # A new entity of an old name does not adopt what the old one left behind.
             places = self._pinned(new)
             places |= self._make_room(tx, new, 0, parent, index, before, after)
-            if isinstance(fields, Model):
+            if isinstance(fields, Adapted):
                 tx.create(fields, id=new)
             else:
                 tx.create(collection, fields, new)
@@ -167,8 +167,8 @@ class Tree:
             self._write(tx, {top: p for gone in doomed for top, p in self._pinned(gone).items()})
             for gone in doomed:
                 tx.delete(collection, gone)
-            tx._notes = tx._notes or set()
-            tx._notes.update((collection, gone) for gone in doomed)
+            deletions = changes_of(tx).hook(TreeWork).subtree_deletions
+            deletions.update((collection, gone) for gone in doomed)
             return doomed
 
         return self._change(tx, work)
@@ -182,27 +182,25 @@ class Tree:
     @contextmanager
     def _reading(self, tx: Transaction | None, id: str | None) -> Iterator[Reader]:
         self._core.check_open()
-        if tx is not None:
-            check_joinable(self._core, tx)
-        with self._outline.seen_by(tx) as reader:
+        with self._outline.seen_by(None if tx is None else join(self._core, tx)) as reader:
             self._require(id)
             yield reader
 
     def _entities(self, reader: Reader, tx: Transaction | None, ids: list[str]) -> list[Entity]:
         keys = [(self._outline.collection, id) for id in ids]
-        edits = {} if tx is None else tx._edits
-        stored = [key for key in keys if key not in edits]
+        pending = {} if tx is None else changes_of(tx).pending
+        stored = [key for key in keys if key not in pending]
         records = reader.records(stored) if stored else {}
         return [
-            entity_of(records[key], reader, self._core.replica.states)
+            Entity(self._core.replica.states.with_fields(reader, records[key]))
             if key in records
-            else Entity(edits[key]._read, copy_value(edits[key]._fields | edits[key]._lent))
+            else Entity(pending[key].read, copy_value(pending[key].fields | pending[key].lent))
             for key in keys
         ]
 
     def _change(self, tx: Transaction | None, work: Callable[[Transaction], T]) -> T:
         def in_view(tx: Transaction) -> T:
-            with self._outline.seen_by(tx):
+            with self._outline.seen_by(changes_of(tx)):
                 return work(tx)
 
         return run_in(self._core, tx, in_view)

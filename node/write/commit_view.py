@@ -1,4 +1,4 @@
-"""The database as the rules of one commit see it.
+"""The database as the checks of one commit see it.
 
 What the transaction read or wrote counts as it has it, whatever peers have done since, so a peer's
 change never fails it. All else, and whatever another local commit changed, counts as it is stored.
@@ -7,38 +7,29 @@ change never fails it. All else, and whatever another local commit changed, coun
 from collections.abc import Mapping
 
 from ...proto.ids import Key
-from ..engine.follower import Fields, fields_of
-from ..engine.replica import Replica
+from ...proto.values import Value
 from ..storage.storage import Record
-from .edit import Edit
+from .changeset import ChangeSet
 
 
 class CommitView:
-    def __init__(self, replica: Replica, edits: Mapping[Key, Edit]) -> None:
-        self._replica = replica
-        self._edits = edits
+    def __init__(self, changes: ChangeSet) -> None:
+        self._replica = changes.core.replica
+        self._pending = changes.pending
         self.guards: dict[Key, Record] = {}
         """The stored records that the answers rest on."""
         self.raced = False
         """Whether another local commit has changed something that the transaction read."""
 
-    def fields(self, key: Key) -> Fields | None:
+    def fields(self, key: Key) -> Mapping[str, Value] | None:
         """`None` if the entity does not exist."""
-        storage = self._replica.storage
-        edit = self._edits.get(key)
-        if edit is None or not is_written(edit):
+        storage, change = self._replica.storage, self._pending.get(key)
+        if change is None or not change.is_written:
             if key not in self.guards:
                 self.guards[key] = storage.record(key)
             record = self.guards[key]
-            if edit is None or record.commits != edit._read.commits:
-                self.raced |= edit is not None
-                return fields_of(record, storage, self._replica) if record.exists else None
-        return edit._fields if edit._life % 2 else None
-
-
-def is_written(edit: Edit) -> bool:
-    return bool(edit._edits) or edit._life != edit._read.life
-
-
-def is_deleted(edit: Edit) -> bool:
-    return edit._read.exists and not edit._life % 2
+            if change is None or record.local_writes != change.read.local_writes:
+                self.raced |= change is not None
+                states = self._replica.states
+                return states.with_fields(storage, record).fields if record.exists else None
+        return change.fields if change.exists else None

@@ -1,4 +1,4 @@
-"""Running an operation inside the caller's transaction, or else in one of its own."""
+"""Running work again after a conflict, in a transaction of its own or in the caller's."""
 
 import random
 import time
@@ -7,30 +7,59 @@ from typing import Final, TypeVar
 
 from ...proto.errors import ConflictError, ValidationError
 from ..runtime.core import Core
-from .transaction import Transaction
+from .changeset import ChangeSet
+from .transaction import Transaction, changes_of
 
 T = TypeVar("T")
+DEFAULT_ATTEMPTS: Final = 100
 
-_ATTEMPTS: Final = 100
+
+def retry(work: Callable[[], T], attempts: float) -> T:
+    """Call `work` until it raises no `ConflictError`, with a growing pause in between."""
+    failures = 0
+    while True:
+        try:
+            return work()
+        except ConflictError:
+            failures += 1
+            if failures >= attempts:
+                raise
+            time.sleep(random.uniform(0, 0.001 * 2 ** min(failures, 7)))
 
 
-def check_joinable(core: Core, tx: Transaction) -> None:
-    if not isinstance(tx, Transaction) or tx._core is not core:
+def transact(
+    core: Core,
+    work: Callable[[Transaction], T],
+    attempts: int = DEFAULT_ATTEMPTS,
+    timeout: float | None = None,
+) -> T:
+    def attempt() -> T:
+        core.check_open()
+        changes = ChangeSet(core, timeout)
+        with Transaction(changes) as tx:
+            try:
+                return work(tx)
+            except Exception:
+                # Entities are read one at a time, so the loser of a race can see the winner's
+                # other writes, and fail in a way that no serial order would give.
+                changes.check_unbeaten(core.replica.storage.records(changes.pending).values())
+                raise
+
+    return retry(attempt, attempts)
+
+
+def join(core: Core, tx: Transaction) -> ChangeSet:
+    """The changes of a transaction that the caller has passed as `tx`."""
+    core.check_open()
+    if not isinstance(tx, Transaction) or changes_of(tx).core is not core:
         raise ValidationError("`tx` must be a transaction that this node's begin() made")
-    tx._check_open()
+    changes_of(tx).check_open()
+    return changes_of(tx)
 
 
 def run_in(core: Core, tx: Transaction | None, work: Callable[[Transaction], T]) -> T:
     """Without `tx`, the caller has nothing to run again after a conflict, so that is done here."""
-    core.check_open()
-    if tx is not None:
-        check_joinable(core, tx)
-        return work(tx)
-    for attempt in range(_ATTEMPTS - 1):
-        try:
-            with Transaction(core, None) as own:
-                return work(own)
-        except ConflictError:
-            time.sleep(random.uniform(0, 0.001 * 2 ** min(attempt, 7)))
-    with Transaction(core, None) as own:
-        return work(own)
+    if tx is None:
+        return transact(core, work)
+    join(core, tx)
+    return work(tx)

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, note, reject, settings
 from hypothesis import strategies as st
 
 from ...backends import PropertyBackend
-from ...proto.event import Event, decode_event, make_event, root_id
+from ...proto.event import Event, TransactionId, decode_event, make_event, root_id
 from ...proto.ids import Clock
 from ...proto.ready import ReadySet
 from ...proto.values import Value, normalise, same_value
@@ -156,7 +156,7 @@ class BackendConformance(ABC):
             Clock(tips or [root_id(_KEY)]),
             1 + max([event.generation for event in seen], default=0),
             1,
-            (writer, number, 1),
+            TransactionId(writer, number, 1),
             0,
             {self.backend.name: operations} if operations else {_OTHER_BACKEND: {"f": None}},
         )

@@ -11,7 +11,7 @@ from random import Random
 from typing import Final
 
 from ...backends.counter import Counter
-from ...backends.text.backend import Text
+from ...backends.text.field import Text
 from ...node.node import Node
 from ...node.storage.storage import UNNUMBERED, Record, Storage, Stored, Watermark
 from ...proto.errors import ClosedError

@@ -7,8 +7,8 @@ from typing import Final
 
 from blake3 import blake3
 
-from ...node.storage.storage import Head, Reader, Record, Storage, Stored, Write
-from ...proto.event import Event, make_event, root_id
+from ...node.storage.storage import Floor, Head, Reader, Record, Storage, Stored, Write
+from ...proto.event import Event, TransactionId, make_event, root_id
 from ...proto.fingerprint import fingerprint, total
 from ...proto.ids import Clock, Key
 from ...proto.values import Value, same_value
@@ -50,7 +50,7 @@ def step(
     made = []
     for _ in range(events):
         generation += 1
-        transaction = (b"storage!", next(_numbers), 1)
+        transaction = TransactionId(b"storage!", next(_numbers), 1)
         made.append(make_event(before.key, parents, generation, life, transaction, 0, operations))
         parents = Clock([made[-1].id])
     after = before._replace(
@@ -72,10 +72,16 @@ def rebase(
 ) -> Write:
     """A write that replaces the state and forgets events. With `evict` it empties the head."""
     after = step(before, life=before.life, state_bytes=state_bytes).after._replace(
-        head=before.head, generation=before.generation, length=before.length, partial=True
+        head=before.head,
+        generation=before.generation,
+        length=before.length,
+        floor=Floor(before.head, before.generation),
+        fetched=True,
     )
     if evict:
-        after = after._replace(head=Clock(), generation=0, life=0, fields={}, partial=False)
+        after = after._replace(
+            head=Clock(), generation=0, life=0, fields={}, floor=None, drops=before.drops + 1
+        )
     return Write(before, after, (), rebased=True, dropped=dropped)
 
 

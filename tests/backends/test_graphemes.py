@@ -11,7 +11,8 @@ import regex
 
 from anabranch import Text
 from anabranch.backends.text import graphemes
-from anabranch.backends.text.backend import TextBackend, splices
+from anabranch.backends.text.backend import TextBackend
+from anabranch.backends.text.edits import splices
 from tests.helpers import create, update
 
 LETTERS = {

@@ -8,8 +8,9 @@ from random import Random
 import pytest
 
 from anabranch.backends.text import backend as text
-from anabranch.backends.text.backend import Text, TextBackend
-from anabranch.backends.text.pool import Pool
+from anabranch.backends.text.backend import TextBackend
+from anabranch.backends.text.field import Text
+from anabranch.backends.text.pool import DocumentPool
 from anabranch.backends.text.yrs_document import Document
 from anabranch.backends.text.yrs_update import parse
 from anabranch.proto.errors import ValidationError, VersionError
@@ -49,7 +50,7 @@ def random_edits(random, value, fresh):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_case_12_random_edits_equal_those_on_a_str(seed):
+def test_random_edits_equal_those_on_a_str(seed):
     random = Random(seed)
     local = remote = EMPTY
     value = ""
@@ -66,7 +67,7 @@ def test_case_12_random_edits_equal_those_on_a_str(seed):
 def test_honest_histories_converge_whatever_befalls_the_documents(seed, monkeypatch):
     random = Random(seed)
     monkeypatch.setattr(text, "_SHORT_TAIL", random.choice([0, 2048]))
-    monkeypatch.setattr(text, "_pool", Pool(random.choice([0, 2**26])))
+    monkeypatch.setattr(text, "_pool", DocumentPool(random.choice([0, 2**26])))
     # No character is used twice, so plain sets and strings can say what must survive, and where.
     supplies = [iter(range(start, start + 2000)) for start in (0x100, 0x4E00, 0x1F000)]
     states = dict.fromkeys((A, B, C, D), EMPTY)
@@ -154,7 +155,7 @@ def test_typing_into_an_empty_text_is_not_deduplicated():
         [(0, 0, ""), (0, 0, "😀"), (0, 1, "")],
     ],
 )
-def test_case_14_edits_that_leave_nothing_still_create_the_field(edits):
+def test_edits_that_leave_nothing_still_create_the_field(edits):
     state, made = write(EMPTY, A, *edits)
     assert state.values == reload(state).values == apply(EMPTY, made).values == {"f": ""}
     assert write(state, A, (0, 0, "x"))[0].values == {"f": "x"}
@@ -217,7 +218,7 @@ def test_the_state_does_not_keep_deleted_text():
 
 
 def test_idle_states_are_small_and_documents_are_bounded(monkeypatch):
-    pool = Pool(2**20)
+    pool = DocumentPool(2**20)
     monkeypatch.setattr(text, "_pool", pool)
     write(EMPTY, A, (0, 0, "x"), (0, 0, "y"))
     tracemalloc.start()
@@ -231,7 +232,7 @@ def test_idle_states_are_small_and_documents_are_bounded(monkeypatch):
 
 
 def test_threads_branch_from_shared_states_and_pass_documents_around(monkeypatch):
-    monkeypatch.setattr(text, "_pool", Pool(100_000))
+    monkeypatch.setattr(text, "_pool", DocumentPool(100_000))
     states = [write(EMPTY, A, (0, 0, "я😀"))[0]]
     barrier = threading.Barrier(4)
 

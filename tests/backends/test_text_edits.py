@@ -4,7 +4,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anabranch.backends.text.backend import TextBackend, splices
+from anabranch.backends.text.backend import TextBackend
+from anabranch.backends.text.edits import splices
 from anabranch.proto.errors import ValidationError
 
 from .text_tools import A, B, apply, write

@@ -70,7 +70,7 @@ def made_by_pycrdt(name, value):
     ],
     ids=lambda operation: repr(operation)[:30],
 )
-def test_case_13_a_malformed_operation_is_refused_before_yrs_sees_it(operation, monkeypatch):
+def test_a_malformed_operation_is_refused_before_yrs_sees_it(operation, monkeypatch):
     monkeypatch.setattr(text, "Document", None)
     with pytest.raises(ValidationError):
         TextBackend.check(operation)

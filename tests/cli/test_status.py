@@ -4,7 +4,7 @@ import pytest
 
 from anabranch import Node, ReadOnly
 from anabranch.node.engine.watermark import SavedMark
-from anabranch.node.net.link_record import LinkNote
+from anabranch.node.sync.link_record import LinkNote
 from anabranch.proto.packing import pack
 from tests.cli.running import HOSTILE, INERT, background, data, failure, invoke
 from tests.helpers import create, eventually, update

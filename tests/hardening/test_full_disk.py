@@ -5,7 +5,7 @@ import resource
 import pytest
 
 from anabranch import Node, StorageError
-from anabranch.node.storage.sqlite.storage import SqliteStorage
+from anabranch.node.storage.sqlite import SqliteStorage
 from tests.helpers import assert_converged
 
 from .forge import capped

@@ -179,7 +179,7 @@ def fuzz_conversation(rounds):
                 for n in range(12):
                     update(node, "n", {"n": n})
                     create(node, str(random.randrange(10**9)))
-            ends = [Session(n._core.replica, leads=n is a, now=0, heartbeat=None) for n in (a, b)]
+            ends = [Session(n._role, leads=n is a, now=0, heartbeat=None) for n in (a, b)]
             ends[0].barrier.ask()
             countdown, quiet = random.randrange(14), 0
             for turn in range(200):

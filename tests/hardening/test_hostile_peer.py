@@ -121,7 +121,7 @@ def apply_unsafe_text_updates():
         relay(node)
 
 
-def test_case_13_text_updates_that_would_harm_yrs_are_refused_by_apply():
+def test_text_updates_that_would_harm_yrs_are_refused_by_apply():
     capped(apply_unsafe_text_updates)
 
 

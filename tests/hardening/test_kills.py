@@ -103,7 +103,7 @@ def store_one_batch_and_die(path, url):
         tell(node.connect(url).wait_synced(DEADLINE).events_received)
 
 
-def test_case_3_a_catch_up_killed_at_every_batch_boundary_resumes_where_it_was(tmp_path, open_node):
+def test_a_catch_up_killed_at_every_batch_boundary_resumes_where_it_was(tmp_path, open_node):
     hub, path, entries = open_node(), str(tmp_path / "db"), 300
     for _ in range(entries):
         hub.transact(add_entry)

@@ -124,7 +124,7 @@ def fuzz_guest(rounds):
                 update(full, "n", {"body": f"hé😀 {n} wo😁rld"})
             replica = light._core.replica
             replica.interests.add(selector_of("notes", None, ()))
-            host = Session(full._core.replica, leads=True, now=0, heartbeat=None)
+            host = Session(full._role, leads=True, now=0, heartbeat=None)
             guest = Session(replica, leads=False, now=0, heartbeat=None)
             early = random.random() < 0.7
             talk(damage=early)

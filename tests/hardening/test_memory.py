@@ -11,7 +11,7 @@ ENTITIES = 100_000 if LONG else 20_000
 BATCH = 500
 
 
-def test_case_17_memory_levels_off_as_entities_are_touched_and_released(tmp_path, open_node):
+def test_memory_levels_off_as_entities_are_touched_and_released(tmp_path, open_node):
     # The default cache fills within the first half of the full run; this one does in the short.
     options = {} if LONG else {"cache_bytes": 4_000_000}
     node, live = open_node(tmp_path / "db", durability="normal", **options), []

@@ -33,10 +33,10 @@ def interrupt(work, files, at):
 @pytest.mark.parametrize(
     "files",
     [
-        ("memory_tables.py", "memory_index.py", "rows.py"),
+        ("memory/tables.py", "memory/index.py", "rows.py"),
         ("window.py", "tracker.py"),
-        ("state.py", "text.py"),
-        ("sqlite.py", "replica.py"),
+        ("state.py", "text/backend.py"),
+        ("sqlite/storage.py", "replica.py", "planning.py", "changeset.py", "states.py"),
     ],
     ids=["storage", "live queries", "backends", "apply path"],
 )

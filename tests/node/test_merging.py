@@ -168,7 +168,7 @@ def test_creating_a_deleted_id_starts_from_empty_fields_whatever_was_concurrent(
     assert_converged(a, b)
 
 
-def test_case_5_a_clock_that_is_a_day_ahead_decides_nothing(new_node):
+def test_a_clock_that_is_a_day_ahead_decides_nothing(new_node):
     ahead, behind = new_node(clock=lambda: 2e9 + 86400), new_node(clock=lambda: 2e9)
     create(ahead, "n", {"x": "ahead"})
     ahead.sync_with(behind)
@@ -177,7 +177,7 @@ def test_case_5_a_clock_that_is_a_day_ahead_decides_nothing(new_node):
     assert contents(ahead) == contents(behind) == {("notes", "n"): {"x": "behind"}}
 
 
-def test_case_6_a_deletion_beats_offline_edits_which_stay_in_the_history(pair):
+def test_a_deletion_beats_offline_edits_which_stay_in_the_history(pair):
     a, b = pair
     with a.begin() as tx:
         tx.delete("notes", "n")
@@ -188,7 +188,7 @@ def test_case_6_a_deletion_beats_offline_edits_which_stay_in_the_history(pair):
     assert_converged(a, b)
 
 
-def test_case_11_a_fork_5000_deep_on_each_side_merges_exactly(new_node):
+def test_a_fork_5000_deep_on_each_side_merges_exactly(new_node):
     base = chain([], 3)
     a, b = new_node(), new_node()
     tips = []
@@ -204,7 +204,7 @@ def test_case_11_a_fork_5000_deep_on_each_side_merges_exactly(new_node):
         assert node.get("notes", "n").head == tuple(sorted(tips))
 
 
-def test_case_12_edits_with_emoji_and_cyrillic_equal_those_on_a_str(new_node):
+def test_edits_with_emoji_and_cyrillic_equal_those_on_a_str(new_node):
     rng, text, nodes = random.Random(12), "", [new_node(), new_node(), new_node()]
     create(nodes[0], "n", {"body": Text("")})
     for number in range(300):
@@ -221,7 +221,7 @@ def test_case_12_edits_with_emoji_and_cyrillic_equal_those_on_a_str(new_node):
     assert [node.get("notes", "n")["body"] for node in nodes] == [text] * 3
 
 
-def test_case_13_truncated_text_bytes_get_a_typed_error_and_change_nothing(pair):
+def test_truncated_text_bytes_get_a_typed_error_and_change_nothing(pair):
     a, b = pair
     [good] = update(a, "n", {"title": "changed", "body": "hi there"})
     operations = {**good.operations, "text": {"body": good.operations["text"]["body"][:-4]}}
@@ -234,7 +234,7 @@ def test_case_13_truncated_text_bytes_get_a_typed_error_and_change_nothing(pair)
     assert_converged(a, b)
 
 
-def test_case_14_an_empty_text_is_a_value(new_node):
+def test_an_empty_text_is_a_value(new_node):
     a, b = new_node(), new_node()
     create(a, "n", {"body": Text("")})
     create(a, "none", {"body": None})

@@ -3,7 +3,7 @@
 import pytest
 
 from anabranch import ConflictError, Counter, LimitError, ValidationError
-from anabranch.backends.counter import checked_change
+from anabranch.backends.counter import CounterBackend, CounterField
 from anabranch.proto.values import MAX_INT, MIN_INT
 from tests.helpers import assert_converged, create, update
 from tests.node.models.declared import Note
@@ -111,4 +111,4 @@ def test_a_draft_and_a_model_show_what_will_be_saved(summed, open_node):
 
 def test_a_sum_from_a_snapshot_cannot_demand_endless_events():
     with pytest.raises(LimitError, match="in several"):
-        checked_change(10**39, 0, -(10**39))
+        CounterField(CounterBackend, CounterBackend({"n": 10**39}), "n").assign(0)

@@ -18,7 +18,7 @@ from anabranch import (
     TransactionTimeoutError,
     ValidationError,
 )
-from anabranch.node.write import transaction
+from anabranch.node.write import changeset
 from tests.helpers import assert_converged, contents, create, update
 from tests.node.spies import Journal
 
@@ -135,7 +135,7 @@ def test_transact_gives_up_after_its_attempts_and_retries_nothing_else(node):
 
 def test_a_transaction_past_its_timeout_never_passes_for_committed(node, monkeypatch):
     now = [0]
-    monkeypatch.setattr(transaction, "monotonic", lambda: now[0])
+    monkeypatch.setattr(changeset, "monotonic", lambda: now[0])
     with pytest.raises(TransactionTimeoutError), node.begin(timeout=5) as tx:
         tx.edit("notes", "n")["x"] = 1
         now[0] = 6
@@ -271,7 +271,7 @@ def test_a_path_that_is_no_database_gets_a_clear_error(tmp_path):
     assert (tmp_path / "text").read_text() == "not a database, and it must stay as it is"
 
 
-def test_case_1_copies_of_one_file_converge_with_both_text_edits(open_node, tmp_path):
+def test_copies_of_one_file_converge_with_both_text_edits(open_node, tmp_path):
     with Node(tmp_path / "a.db") as original:
         create(original, "n", {"body": Text("middle"), "stars": Counter(0)})
         update(original, "n", {"body": "middle."})

@@ -1,6 +1,7 @@
 """Who waits for whom, and what the log shows when writers commit out of order."""
 
 import random
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from threading import Barrier, Event
@@ -8,7 +9,8 @@ from threading import Barrier, Event
 import pytest
 
 from anabranch import Counter
-from anabranch.node.storage import open_storage
+from anabranch.node.engine.feed import Cursor
+from anabranch.node.storage.opening import open_storage
 from anabranch.node.storage.storage import Index
 from anabranch.proto.fingerprint import fingerprint, total
 from anabranch.sim.testing.storage_model import EVERYTHING, log_of, step
@@ -202,7 +204,13 @@ def test_live_queries_miss_nothing_when_every_notification_is_lost(url, open_nod
     monkeypatch.setattr("anabranch.node.storage.postgres.log.CHANNEL", "elsewhere")
     writer, reader = open_node(url), open_node(url)
     seen = set()
-    reader._core.replica.observers.add(lambda batch: seen.update(e.id for e in batch.events))
+    cursor, lock = Cursor(reader._core.replica.storage), threading.Lock()
+
+    def look(batch):
+        with lock:
+            seen.update(stored.id for stored in cursor.take_events())
+
+    reader._core.replica.observers.add(look)
     live = reader.live("notes")
     events = [e for n in range(40) for e in create((writer, reader)[n % 2], str(n))]
     eventually(lambda: seen == {event.id for event in events})

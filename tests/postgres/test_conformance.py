@@ -2,7 +2,7 @@
 
 import pytest
 
-from anabranch.node.storage import open_storage
+from anabranch.node.storage.opening import open_storage
 from anabranch.sim.testing import StorageConformance
 from tests.node.query.test_indexes import (  # noqa: F401
     judged,

@@ -35,8 +35,8 @@ def test_many_nodes_can_be_the_first_to_open_a_database(url, open_node):
 
 def test_a_newer_format_is_refused(url):
     Node(url).close()
-    sql(url, "UPDATE format SET version = 2")
-    with pytest.raises(VersionError, match=r"version 2.*upgrade"):
+    sql(url, "UPDATE format SET version = 3")
+    with pytest.raises(VersionError, match=r"version 3.*upgrade"):
         Node(url)
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from anabranch.node.query.window import Window
-from anabranch.node.sync.light import merge
 from anabranch.node.sync.light.answer import AnswerBuilder
+from anabranch.node.sync.light.interests import Interests
 from anabranch.node.sync.light.probe import Probe
 from anabranch.node.sync.light.subscriptions import Subscriptions
 from anabranch.node.sync.light.target import Target
@@ -91,12 +91,12 @@ def test_a_snapshot_that_overwrites_local_work_is_caught(monkeypatch, pair):
 
 
 def test_evicting_a_write_that_was_not_pushed_is_caught(monkeypatch, pair):
-    evict = merge.evict
+    drop = Interests.drop
 
-    def whatever_its_head(replica, interests, heads):
-        return evict(replica, interests, {key: replica.storage.record(key).head for key in heads})
+    def whatever_its_head(self, heads):
+        return drop(self, {key: self.replica.storage.record(key).head for key in heads})
 
-    monkeypatch.setattr(merge, "evict", whatever_its_head)
+    monkeypatch.setattr(Interests, "drop", whatever_its_head)
     write(pair[0], a=9)
     pair.run(0.5)
     write(pair[1], a=8)
@@ -104,12 +104,12 @@ def test_evicting_a_write_that_was_not_pushed_is_caught(monkeypatch, pair):
 
 
 def test_an_eviction_that_deletes_is_caught(monkeypatch, pair):
-    def delete(replica, interests, heads):
+    def delete(self, heads):
         with pair[1].begin() as tx:
             for key in heads:
                 tx.delete(*key)
 
-    monkeypatch.setattr(merge, "evict", delete)
+    monkeypatch.setattr(Interests, "drop", delete)
     write(pair[0], a=9)
     assert_breaks(pair, "eviction")
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterable
 
+from sortedcontainers import SortedList
+
 from ....proto.ids import Key
 from ....proto.ordering import value_key
 from ..indexes import entry_of
-from ..sorted_keys import SortedKeys
 from ..storage import Index, Record
 
 
@@ -15,13 +16,13 @@ class MemoryIndex:
     def __init__(self, index: Index, records: Iterable[Record]) -> None:
         self.index = index
         self.owners = {entry: r.key for r in records if (entry := self.entry_of(r))}
-        self.entries = SortedKeys(self.owners)
+        self.entries = SortedList(self.owners)
         self.by_key: dict[Key, bytes] = {key: entry for entry, key in self.owners.items()}
 
     def entry_of(self, record: Record) -> bytes | None:
         if self.index.paths:
             return entry_of(self.index, record)
-        return value_key(record.key[1]) if record.exists else None
+        return value_key(record.id) if record.exists else None
 
     def put(self, record: Record) -> None:
         old, new = self.by_key.get(record.key), self.entry_of(record)

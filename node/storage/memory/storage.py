@@ -6,7 +6,7 @@ from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from operator import attrgetter, itemgetter
-from typing import Final
+from typing import Any, Final
 
 from ....proto.errors import ClosedError
 from ....proto.event import Event
@@ -21,10 +21,10 @@ from ..rows import (
 )
 from ..storage import (
     UNNUMBERED,
+    EventPlace,
     Head,
     Index,
     Loader,
-    Place,
     Reader,
     Record,
     Sieve,
@@ -32,7 +32,6 @@ from ..storage import (
     Watermark,
     Write,
 )
-from .index import MemoryIndex
 from .tables import Tables
 
 _ordinal: Final = attrgetter("ordinal")
@@ -78,7 +77,7 @@ class MemoryReader:
         while low < high:
             page, low, high = self._page(index, low, high, reverse, size)
             for entry, record in page:
-                if record.fields is None or sieve.accepts(record.key[1], record.fields):
+                if record.fields is None or sieve.accepts(record.id, record.fields):
                     yield entry, record
             size = min(4 * size, max(_LARGEST_PAGE, len(self.overridden)))
 
@@ -96,7 +95,7 @@ class MemoryReader:
                     kept = tables.by_id[index.collection] = tables.build(index)
             if kept is None:
                 return [], high, high
-            entries = list(islice(kept.entries.between(low, high, reverse), size))
+            entries = list(islice(kept.entries.irange(low, high, (True, False), reverse), size))
             keys = zip(entries, map(kept.owners.__getitem__, entries), strict=True)
             page = [(e, tables.records[key]) for e, key in keys if key not in self.overridden]
             older = list(self.overridden.values())
@@ -107,7 +106,7 @@ class MemoryReader:
         else:
             rest, high = (entries[-1] + b"\0", high), entries[-1] + b"\0"
         for record in older:
-            entry = record.key[0] == index.collection and kept.entry_of(record)
+            entry = record.collection == index.collection and kept.entry_of(record)
             if entry and low <= entry < high:
                 page.append((entry, record))
         page.sort(key=itemgetter(0), reverse=reverse)
@@ -132,8 +131,8 @@ class MemoryReader:
             start = bisect_right(events, after, key=_ordinal)
             return events[start : bisect_right(events, through, key=_ordinal)]
 
-    def places(self, key: Key, after: int, through: int) -> list[Place]:
-        return [Place(*each[:3], len(each.data)) for each in self.history(key, after, through)]
+    def places(self, key: Key, after: int, through: int) -> list[EventPlace]:
+        return [EventPlace(*each[:3], len(each.data)) for each in self.history(key, after, through)]
 
     def heads(self, prefix: str) -> Iterator[Head]:
         tables = self._tables
@@ -166,15 +165,16 @@ class MemoryStorage(MemoryReader):
 
     def __init__(self) -> None:
         super().__init__(Tables())
-        self._turn = threading.RLock()
+        self._write_lock = threading.RLock()
         self._snapshots: list[MemoryReader] = []
         self._watermarks: dict[str, Watermark] = {}
+        self._metadata: dict[str, bytes] = {}
 
     def write(
         self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
     ) -> bool:
         tables = self._tables
-        with self._turn, tables.lock:
+        with self._write_lock, tables.lock:
             for guard in guards:
                 if not self._is_current(guard):
                     return False
@@ -203,7 +203,7 @@ class MemoryStorage(MemoryReader):
 
     @contextmanager
     def hold(self, keys: Collection[Key]) -> Iterator[None]:
-        with self._turn:
+        with self._write_lock:
             if self._open_tables.closed:
                 raise ClosedError("the node is closed")
             yield
@@ -232,6 +232,19 @@ class MemoryStorage(MemoryReader):
         log = self._tables.log
         return until_bytes(filter(None, (log[at - 1] for at in positions)), max_bytes)
 
+    def changes(self, after: int) -> set[Key]:
+        tables = self._tables
+        with tables.lock:
+            return set(tables.log_keys[after:])
+
+    def metadata(self) -> dict[str, bytes]:
+        with self._tables.lock:
+            return self._metadata.copy()
+
+    def set_metadata(self, name: str, value: bytes) -> None:
+        with self._tables.lock:
+            self._metadata[name] = value
+
     def wait_for_others(self, timeout: float) -> bool:
         return False
 
@@ -246,18 +259,18 @@ class MemoryStorage(MemoryReader):
 
     def create_index(self, index: Index, load: Loader) -> None:
         tables = self._tables
-        with self._turn:  # It keeps writers out, and lets readers carry on.
+        with self._write_lock:  # It keeps writers out, and lets readers carry on.
             group = tables.indexes.get(index.collection, {})
             if index not in group:
                 self._declare(index.collection, group | {index: tables.build(index)})
 
     def drop_index(self, index: Index) -> bool:
-        with self._turn:
+        with self._write_lock:
             group = self._tables.indexes.get(index.collection, {})
             self._declare(index.collection, {i: kept for i, kept in group.items() if i != index})
             return index in group
 
-    def _declare(self, collection: str, group: dict[Index, MemoryIndex]) -> None:
+    def _declare(self, collection: str, group: dict[Index, Any]) -> None:
         tables = self._tables
         with tables.lock:
             self._indexes = tables.indexes = tables.indexes | {collection: group}
@@ -265,7 +278,7 @@ class MemoryStorage(MemoryReader):
     def verify(self, load: Loader | None = None) -> list[str]:
         tables = self._tables
         problems: list[str] = []
-        with self._turn:
+        with self._write_lock:
             for collection, group in tables.indexes.items():
                 records = self.records(tables.collections.get(collection, ())).values()
                 for index, kept in group.items():
@@ -277,5 +290,5 @@ class MemoryStorage(MemoryReader):
         self.log_end()
 
     def close(self) -> None:
-        with self._turn:
+        with self._write_lock:
             self._open_tables.closed = True

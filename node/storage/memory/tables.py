@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Sequence
 from operator import attrgetter
-from typing import Final
+from typing import TYPE_CHECKING, Final
 
 from ....proto.event import Event
 from ....proto.fingerprint import Fingerprint, difference, total
@@ -21,7 +21,9 @@ from ..storage import (
     Stored,
     Write,
 )
-from .index import MemoryIndex
+
+if TYPE_CHECKING:
+    from .index import MemoryIndex
 
 _ordinal: Final = attrgetter("ordinal")
 
@@ -35,6 +37,8 @@ class Tables:
         self.records: dict[Key, Record] = {}
         self.collections: defaultdict[str, list[Key]] = defaultdict(list)
         self.log: list[Stored | None] = []
+        self.log_keys: list[Key] = []
+        """The entity that was written at each position, whether or not an event is there."""
         self.events: dict[EventId, Stored] = {}
         self.histories: defaultdict[Key, list[Stored]] = defaultdict(list)
         self.buckets: defaultdict[int, dict[EventId, Head]] = defaultdict(dict)
@@ -46,7 +50,9 @@ class Tables:
         self.by_id: dict[str, MemoryIndex] = {}
         """Made when a collection is first walked by id."""
 
-    def build(self, index: Index) -> MemoryIndex:
+    def build(self, index: Index) -> "MemoryIndex":
+        from .index import MemoryIndex  # A node that never queries never loads it.
+
         keys = self.collections.get(index.collection, ())
         return MemoryIndex(index, map(self.records.__getitem__, keys))
 
@@ -62,22 +68,26 @@ class Tables:
             if key[0] in self.indexes:
                 for kept in self.indexes[key[0]].values():
                     kept.put(write.after)
+            if not write.events:
+                self.log.append(None)
+                self.log_keys.append(key)
         for key, ordinal, event in with_ordinals(writes, log):
             stored = Stored(len(self.log) + 1, ordinal, event.id, event.data)
             self.log.append(stored)
+            self.log_keys.append(self.records[key].key)  # One tuple for all its events.
             self.events[event.id] = stored
             self.histories[key].append(stored)
 
     def take_back(self, writes: Sequence[Write], log: Sequence[Event], end: int) -> None:
         """Undo however much of `add` has been done, to a log that ended at `end`."""
-        del self.log[end:]
+        del self.log[end:], self.log_keys[end:]
         for event in log:
             self.events.pop(event.id, None)
         for before, *_ in writes:
             history = self.histories[before.key]
             del history[bisect_right(history, before.length, key=_ordinal) :]
             self.records[before.key] = before
-        for name in {write.before.key[0] for write in writes}:
+        for name in {write.before.collection for write in writes}:
             self.collections[name] = [key for key in self.records if key[0] == name]
             self.by_id.pop(name, None)
             for index in self.indexes.get(name, ()):

@@ -13,10 +13,10 @@ from typing import Final
 
 from ....proto.ids import describe
 from ....proto.packing import unpack_trusted
-from ..indexes import audit, entry_of, pack_paths, unpack_paths, with_fields
+from ..indexes import audit, entry_of, pack_paths, unpack_paths
 from ..storage import Index, Loader
 from .filters import keys_of
-from .pool import Connection, Parameters, Pool, fetch, run_script
+from .pool import Connection, Parameters, PostgresPool, fetch, run_script
 from .reader import COLUMNS, PostgresReader, hash_of, open_snapshot, record_of
 from .writes import begin
 
@@ -43,14 +43,14 @@ _KEYS: Final = """
     WHERE fields IS NOT NULL AND head != ''"""
 
 
-def create(pool: Pool, index: Index, load: Loader) -> None:
+def create(pool: PostgresPool, index: Index, load: Loader) -> None:
     with pool.lend(partial(run_script, sql=_ALTER)) as (connection, _):
         name = (hash_of(index), index.collection.encode(), pack_paths(index))
         [(number,)] = fetch(connection, _DECLARE, *name)
         run_script(connection, "COMMIT")
     with open_snapshot(pool) as reader:
         entries = (
-            (number, record.root, entry_of(index, with_fields(reader, record, load)))
+            (number, record.root, entry_of(index, load(reader, record)))
             for record in reader.scan(index.collection)
         )
         # By root, the order in which writers lock entries.
@@ -67,7 +67,7 @@ def _fill(number: int, rows: list[tuple[int, bytes, bytes | None]], connection: 
         fetch(connection, f"{sql} ON CONFLICT DO NOTHING", *parameters)
 
 
-def drop(pool: Pool, index: Index) -> bool:
+def drop(pool: PostgresPool, index: Index) -> bool:
     with pool.lend(partial(run_script, sql=_ALTER)) as (connection, _):
         dropped = fetch(connection, _DROP, hash_of(index))
         run_script(connection, "COMMIT")

@@ -16,7 +16,7 @@ import psycopg
 
 from ....proto.errors import AnabranchError, StorageError
 from ..storage import Stored
-from .pool import Connection, Numbers, Pool, run_script
+from .pool import Connection, Numbers, PostgresPool, run_script
 from .schema import CHANNEL
 
 _POLL_SECONDS: Final = 0.25
@@ -32,11 +32,11 @@ _READ: Final = """
         FROM unnest($1) at,
         LATERAL (SELECT batch, base FROM batches WHERE last >= at ORDER BY last LIMIT 1) b,
         LATERAL (SELECT * FROM events WHERE batch = b.batch AND place = at - base LIMIT 1) e
-    ) found WHERE spent <= $2 ORDER BY at"""
+    ) found WHERE ordinal > 0 AND spent <= $2 ORDER BY at"""
 
 
 class Log:
-    def __init__(self, pool: Pool) -> None:
+    def __init__(self, pool: PostgresPool) -> None:
         self._pool = pool
         self._polling = threading.Lock()
         self._polls_begun = self._polls_ended = 0

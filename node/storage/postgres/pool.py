@@ -133,7 +133,7 @@ class Parameters(list[object]):
         return self.add(*[(Numbers if isinstance(c[0], int) else Blobs)(c) for c in columns])
 
 
-class Pool:
+class PostgresPool:
     """Reads and writes each have their own bounded share. Snapshots are outside both."""
 
     def __init__(self, url: str) -> None:

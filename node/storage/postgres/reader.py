@@ -20,14 +20,14 @@ from ....proto.ids import Clock, EventId, Key
 from ....proto.ordering import least_string, value_key
 from ....proto.packing import pack, unpack_trusted
 from ..indexes import unpack_paths
-from ..rows import BUCKET_DIGITS, prefix_range, totals_by_digit
-from ..storage import UNNUMBERED, Head, Index, Place, Record, Sieve, Stored
+from ..rows import BUCKET_DIGITS, decode_floor, prefix_range, totals_by_digit
+from ..storage import UNNUMBERED, EventPlace, Head, Index, Record, Sieve, Stored
 from .filters import condition_of
-from .pool import Blobs, Connection, Parameters, Pool, fetch, run_script
+from .pool import Blobs, Connection, Parameters, PostgresPool, fetch, run_script
 
 COLUMNS: Final = (
-    "root, collection, id, head, generation, life, length, revision, commits, partial, credit,"
-    " fields, state"
+    "root, collection, id, head, generation, life, length, revision, commits, drops,"
+    " bytes_until_checkpoint, fields, state, floor, fetched"
 )
 ABOVE_ALL: Final = b"\xff" * 33
 """Greater than every root and every name."""
@@ -67,8 +67,8 @@ _BEGIN_SNAPSHOT: Final = """
 
 
 def record_of(row: Sequence[Any]) -> Record:
-    """A record from `COLUMNS`. Its `row` is the credit that `serialise` gave it."""
-    root, collection, id, head, generation, life, length, revision, commits, partial = row[:10]
+    """A record from `COLUMNS`. Its `row` is its `bytes_until_checkpoint`."""
+    root, collection, id, head, generation, life, length, revision, commits, drops = row[:10]
     return Record(
         (collection.decode(), id.decode()),
         root,
@@ -78,7 +78,9 @@ def record_of(row: Sequence[Any]) -> Record:
         length,
         revision,
         commits,
-        partial != 0,
+        drops,
+        row[13] and decode_floor(row[13]),
+        row[14] != 0,
         row[11] and unpack_trusted(row[11]),
         row[12],
         row[10],
@@ -113,8 +115,8 @@ def _column_bounds(index: Index, *entries: bytes) -> Sequence[bytes]:
 def _sifted(rows: Iterable[Any], index: Index, sieve: Sieve) -> Iterator[tuple[bytes, Record]]:
     for row in rows:
         record = record_of(row)
-        if record.fields is None or sieve.accepts(record.key[1], record.fields):
-            yield row[-1] if index.paths else value_key(record.key[1]), record
+        if record.fields is None or sieve.accepts(record.id, record.fields):
+            yield row[-1] if index.paths else value_key(record.id), record
 
 
 class PostgresReader(ABC):
@@ -217,15 +219,20 @@ class PostgresReader(ABC):
         return rows[0] if rows else (UNNUMBERED, b"")
 
     def events(self, ids: Collection[EventId]) -> list[Stored]:
-        return list(map(Stored._make, self.fetch(f"{_EVENTS} WHERE id = ANY($1)", Blobs(ids))))
+        return list(
+            map(
+                Stored._make,
+                self.fetch(f"{_EVENTS} WHERE id = ANY($1) AND ordinal > 0", Blobs(ids)),
+            )
+        )
 
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         sql = f"{_EVENTS} {_STRETCH}"
         return list(map(Stored._make, self.fetch(sql, root_id(key), after, through)))
 
-    def places(self, key: Key, after: int, through: int) -> list[Place]:
+    def places(self, key: Key, after: int, through: int) -> list[EventPlace]:
         sql = f"SELECT {_POSITION}, ordinal, id, octet_length(data) FROM events {_STRETCH}"
-        return list(map(Place._make, self.fetch(sql, root_id(key), after, through)))
+        return list(map(EventPlace._make, self.fetch(sql, root_id(key), after, through)))
 
     def heads(self, prefix: str) -> Iterator[Head]:
         low, last = [bound.to_bytes(32) for bound in prefix_range(prefix, 64)]
@@ -247,7 +254,7 @@ class PostgresReader(ABC):
 class _Snapshot(PostgresReader):
     """Reads on a connection that stays inside one transaction."""
 
-    def __init__(self, pool: Pool, connection: Connection) -> None:
+    def __init__(self, pool: PostgresPool, connection: Connection) -> None:
         self._pool = pool
         self._connection: Connection | None = connection
         self._lock = threading.Lock()
@@ -271,7 +278,7 @@ class _Snapshot(PostgresReader):
 
 
 @contextmanager
-def open_snapshot(pool: Pool) -> Iterator[PostgresReader]:
+def open_snapshot(pool: PostgresPool) -> Iterator[PostgresReader]:
     with (
         pool.lend(lambda each: run_script(each, _BEGIN_SNAPSHOT)) as (connection, _),
         closing(_Snapshot(pool, connection)) as snapshot,

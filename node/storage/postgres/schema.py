@@ -1,4 +1,4 @@
-"""The tables of the PostgreSQL storage, their creation and their format version.
+"""The tables of the PostgreSQL storage, their format version, and the upgrade from version 1.
 
 Names are kept as UTF-8 in `bytea`, which holds NUL and sorts by code point in every locale.
 """
@@ -8,11 +8,12 @@ from typing import Final
 from ....proto.errors import StorageError, VersionError
 from .pool import Connection, run_script
 
-FORMAT_VERSION: Final = 1
+FORMAT_VERSION: Final = 2
 CHANNEL: Final = "anabranch"
 _CREATION_LOCK: Final = int.from_bytes(b"AnabMake")
 NUMBERING_LOCK: Final = int.from_bytes(b"AnabNumb")
 
+_METADATA: Final = "CREATE TABLE metadata (name bytea PRIMARY KEY, value bytea NOT NULL)"
 _SCHEMA: Final = f"""
 CREATE TABLE format (version integer NOT NULL);
 INSERT INTO format VALUES ({FORMAT_VERSION});
@@ -28,18 +29,21 @@ CREATE TABLE entities (
     length bigint NOT NULL DEFAULT 0,
     revision bigint NOT NULL DEFAULT 0,
     commits bigint NOT NULL DEFAULT 0,
-    partial smallint NOT NULL DEFAULT 0,
-    credit bigint NOT NULL DEFAULT 0,
+    fetched smallint NOT NULL DEFAULT 0,
+    bytes_until_checkpoint bigint NOT NULL DEFAULT 0,
     fields bytea DEFAULT decode('80', 'hex'),
     state bytea,
     keys jsonb,
-    expected bytea
+    expected bytea,
+    drops bigint NOT NULL DEFAULT 0,
+    floor bytea
 ) WITH (fillfactor = 80);
 CREATE INDEX entities_by_name ON entities (collection, id);
 
 CREATE TABLE checkpoints (root bytea PRIMARY KEY, ordinal bigint NOT NULL, state bytea NOT NULL);
 
 -- A batch is one write. The position of an event is its batch's base plus its place.
+-- An entity that was written without events has a row with the ordinal 0, and no id or data.
 CREATE SEQUENCE batch_numbers;
 CREATE TABLE events (
     batch bigint,
@@ -96,6 +100,8 @@ CREATE TABLE watermarks (
     note bytea NOT NULL
 );
 
+{_METADATA};
+
 -- Each statement in here sees all that was committed before that statement began.
 -- `others` is whether a batch past `known` is not among `own`.
 CREATE FUNCTION log_end(known bigint, own bigint[], OUT latest bigint, OUT others boolean)
@@ -127,13 +133,29 @@ BEGIN
     others := EXISTS (SELECT FROM batches WHERE last > known AND batch != ALL (own));
 END $$"""
 
+# Release 1 names the renamed columns in every read and write of an entity. So a process of that
+# release which is still connected fails from here on, and acknowledges nothing.
+_IS_LIGHT: Final = "EXISTS (SELECT FROM watermarks WHERE name = 'light node')"
+_UPGRADE: Final = f"""
+ALTER TABLE entities ADD drops bigint NOT NULL DEFAULT 0, ADD floor bytea;
+UPDATE entities SET commits = commits % {2**36}, drops = commits / {2**36},
+    floor = CASE WHEN partial != 0 THEN int8send(generation) || head END,
+    partial = ({_IS_LIGHT} AND commits = 0)::int
+WHERE {_IS_LIGHT} OR commits >= {2**36};
+ALTER TABLE entities RENAME partial TO fetched;
+ALTER TABLE entities RENAME credit TO bytes_until_checkpoint;
+{_METADATA};
+INSERT INTO metadata SELECT 'role', 'light' WHERE {_IS_LIGHT};
+DELETE FROM watermarks WHERE name = 'light node';
+UPDATE format SET version = {FORMAT_VERSION}"""
+
 _RELATIONS: Final = """
     SELECT relname FROM pg_namespace LEFT JOIN pg_class ON relnamespace = pg_namespace.oid
     WHERE nspname = 'anabranch'"""
 
 
 def prepare(connection: Connection, name: str) -> None:
-    """Create the schema unless it is there. Somebody else's tables are left untouched."""
+    """Create or upgrade the schema. Somebody else's tables are left untouched."""
     script = f"BEGIN; SELECT pg_advisory_xact_lock({_CREATION_LOCK}); {_RELATIONS}"
     relations = {relation for (relation,) in run_script(connection, script)}
     if not relations:  # An administrator may have made it, for a role that has no right to.
@@ -143,9 +165,11 @@ def prepare(connection: Connection, name: str) -> None:
     elif "format" not in relations:
         raise StorageError(f'{name} has a schema "anabranch" with tables of something else')
     [(version,)] = run_script(connection, "SELECT max(version) FROM anabranch.format")
-    if version != FORMAT_VERSION:
+    if version == 1:
+        run_script(connection, _UPGRADE)
+    elif version != FORMAT_VERSION:
         raise VersionError(
-            f"{name} has format version {version!r}, and this release reads version "
+            f"{name} has format version {version!r}, and this release reads versions up to "
             f"{FORMAT_VERSION}; upgrade Anabranch"
         )
     run_script(connection, "COMMIT")

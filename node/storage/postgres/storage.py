@@ -16,16 +16,25 @@ from ....proto.errors import StorageError
 from ....proto.event import Event
 from ....proto.ids import Key
 from ..storage import Index, Loader, Record, Stored, Watermark, Write
-from . import indexes as postgres_indexes
+from . import indexes
 from .log import Log
-from .pool import Connection, Pool, run_script
+from .pool import Connection, PostgresPool, run_script
 from .reader import PostgresReader, open_snapshot
 from .schema import prepare
-from .writes import Change, Declared, begin, lock
+from .writes import Declared, WriteRows, begin, lock
 
 _SET_WATERMARK: Final = """
     INSERT INTO watermarks AS old VALUES ($1, $2, $3, $4)
     ON CONFLICT (hash) DO UPDATE SET position = $3, note = $4 WHERE $5 OR old.position <= $3"""
+_SET_METADATA: Final = (
+    "INSERT INTO metadata VALUES ($1, $2) ON CONFLICT (name) DO UPDATE SET value = $2"
+)
+_CHANGES: Final = """
+    SELECT collection, id FROM (
+        SELECT DISTINCT root
+        FROM (SELECT batch FROM batches WHERE last > $1 UNION ALL SELECT batch FROM pending) newer,
+        LATERAL (SELECT root FROM events WHERE batch = newer.batch OFFSET 0) written
+    ) roots, LATERAL (SELECT collection, id FROM entities WHERE root = roots.root OFFSET 0) named"""
 _UNLOGGED: Final = """
     SELECT count(*) FROM events WHERE NOT coalesce(place <= coalesce(
         (SELECT last - base FROM batches WHERE batch = events.batch),
@@ -49,7 +58,7 @@ class PostgresStorage(PostgresReader):
     shared, read_only = True, False
 
     def __init__(self, url: str) -> None:
-        self._pool = pool = Pool(url)
+        self._pool = pool = PostgresPool(url)
         self._log = Log(pool)
         self._thread = _PerThread()
         with pool.lend(lambda connection: prepare(connection, pool.name)):
@@ -89,22 +98,22 @@ class PostgresStorage(PostgresReader):
     def write(
         self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
     ) -> bool:
-        change = Change(writes, log, guards)
+        rows = WriteRows(writes, log, guards)
         if hold := self._thread.hold:
             self._thread.hold = None
             with hold.resources:
                 try:
-                    if not change.keys <= hold.keys:
+                    if not rows.keys <= hold.keys:
                         # Further locks come out of order, so waiting for one could deadlock.
                         run_script(hold.connection, "SET LOCAL lock_timeout = '10ms'")
-                    batches = change.apply(hold.connection, hold.declared)
+                    batches = rows.apply(hold.connection, hold.declared)
                 except psycopg.Error:
                     pass  # Give the hold up, and write as anyone else does.
                 else:
                     return self._commit(hold.connection, batches)
         with (
             self._pool.writers,
-            self._pool.lend(lambda each: change.apply(each, begin(each))) as (connection, batches),
+            self._pool.lend(lambda each: rows.apply(each, begin(each))) as (connection, batches),
         ):
             return self._commit(connection, batches)
 
@@ -134,6 +143,16 @@ class PostgresStorage(PostgresReader):
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         return self._log.read(positions, max_bytes)
 
+    def changes(self, after: int) -> set[Key]:
+        return {(name.decode(), id.decode()) for name, id in self.fetch(_CHANGES, after)}
+
+    def metadata(self) -> dict[str, bytes]:
+        rows = self.fetch("SELECT name, value FROM metadata")
+        return {name.decode(): value for name, value in rows}
+
+    def set_metadata(self, name: str, value: bytes) -> None:
+        self.fetch(_SET_METADATA, name.encode(), value)
+
     def wait_for_others(self, timeout: float) -> bool:
         return self._log.wait_for_others(timeout)
 
@@ -150,16 +169,16 @@ class PostgresStorage(PostgresReader):
 
     def create_index(self, index: Index, load: Loader) -> None:
         if index not in self.indexes():  # Declaring it again at every start takes no lock.
-            postgres_indexes.create(self._pool, index, load)
+            indexes.create(self._pool, index, load)
 
     def drop_index(self, index: Index) -> bool:
-        return postgres_indexes.drop(self._pool, index)
+        return indexes.drop(self._pool, index)
 
     def verify(self, load: Loader | None = None) -> list[str]:
         with self.snapshot() as reader:
             [(unlogged,)] = reader.fetch(_UNLOGGED)
             problems = [f"{unlogged} events have no place in the log"] if unlogged else []
-            return [*problems, *postgres_indexes.verify(reader, load)]
+            return [*problems, *indexes.verify(reader, load)]
 
     def close(self) -> None:
         self._end_hold()

@@ -10,7 +10,7 @@ from typing import Any, Final, TypeAlias
 from ....proto.event import Event, root_id
 from ....proto.ids import Key
 from ..indexes import entry_of, unpack_paths
-from ..rows import bucket_changes, serialise, with_ordinals
+from ..rows import bucket_changes, encode_floor, serialise, with_ordinals
 from ..storage import Index, Record, Write
 from .filters import keys_of
 from .pool import Blobs, Connection, Numbers, Parameters, fetch, run_script
@@ -35,7 +35,8 @@ _MOVE_HEADS: Final = f"""
         FROM unnest({{}}) new ({COLUMNS}, keys, expected)
         ON CONFLICT (root) DO UPDATE SET head = excluded.head, generation = excluded.generation,
             life = excluded.life, length = excluded.length, revision = excluded.revision,
-            commits = excluded.commits, partial = excluded.partial, credit = excluded.credit,
+            commits = excluded.commits, drops = excluded.drops, floor = excluded.floor,
+            fetched = excluded.fetched, bytes_until_checkpoint = excluded.bytes_until_checkpoint,
             fields = excluded.fields, state = excluded.state, keys = excluded.keys, expected = NULL
         WHERE int8send(old.length) || old.head = excluded.expected
         RETURNING expected
@@ -46,6 +47,9 @@ _MOVE_HEADS: Final = f"""
 _ADD_PENDING: Final = "INSERT INTO pending SELECT batch, {} FROM won RETURNING batch"
 _ADD_EVENTS: Final = "INSERT INTO events SELECT * FROM won, unnest({})"
 _DROP_EVENTS: Final = "DELETE FROM events WHERE id = ANY({}) AND EXISTS (SELECT FROM won)"
+_DROP_MARKS: Final = (
+    "DELETE FROM events WHERE root = ANY({}) AND ordinal = 0 AND EXISTS (SELECT FROM won)"
+)
 _PUT_CHECKPOINTS: Final = """
     INSERT INTO checkpoints SELECT new.* FROM won, unnest({}) new
     ON CONFLICT (root) DO UPDATE SET ordinal = excluded.ordinal, state = excluded.state"""
@@ -76,7 +80,7 @@ def _stamp(record: Record) -> bytes:
     return record.length.to_bytes(8) + bytes(record.head)
 
 
-class Change:
+class WriteRows:
     """The rows of one call of `Storage.write`, made before any lock is taken."""
 
     def __init__(
@@ -88,29 +92,32 @@ class Change:
         self._entities: list[tuple[Any, ...]] = []
         checkpoints, inlined = [], []
         for write in self._writes:
-            after, credit = write.after, write.before.row or 0
-            stored = serialise(write, credit)
+            after, allowance = write.after, write.before.row or 0
+            stored = serialise(write, allowance)
             keys = stored.fields and keys_of(after.fields or {})
             self._entities.append(
                 (
-                    *(after.root, after.key[0].encode(), after.key[1].encode(), bytes(after.head)),
+                    *(after.root, after.collection.encode(), after.id.encode(), bytes(after.head)),
                     *(after.generation, after.life, after.length, after.revision, after.commits),
-                    *(after.partial, stored.credit, stored.fields, stored.state),
-                    *(keys, _stamp(write.before)),
+                    *(after.drops, stored.bytes_until_checkpoint, stored.fields, stored.state),
+                    *(encode_floor(after.floor), after.fetched, keys, _stamp(write.before)),
                 )
             )
             if stored.checkpoint is not None:
                 checkpoints.append((after.root, after.length, stored.checkpoint))
-            elif credit and not stored.credit:
+            elif allowance and not stored.bytes_until_checkpoint:
                 inlined.append((after.root,))
         roots = {write.after.key: write.after.root for write in writes}
         events = [
             (place, ordinal, roots[key], event.id, event.data)
             for place, (key, ordinal, event) in enumerate(with_ordinals(writes, log), 1)
         ]
+        marked = [write.after.root for write in self._writes if not write.events]
+        events += [(at, 0, root, b"", b"") for at, root in enumerate(marked, len(events) + 1)]
         self._steps: dict[str, Sequence[Sequence[Any]]] = {
             _ADD_EVENTS: events,
             _DROP_EVENTS: [(id,) for write in writes for id in write.dropped],
+            _DROP_MARKS: list(zip(marked)),
             _PUT_CHECKPOINTS: checkpoints,
             _DROP_CHECKPOINTS: inlined,
         }
@@ -129,7 +136,7 @@ class Change:
             (number, write.after.root, entry_of(index, write.after))
             for number, index in sorted(declared)
             for write in self._writes
-            if write.after.key[0] == index.collection
+            if write.after.collection == index.collection
         ]
         parameters = Parameters()
         sql = f"WITH {_MOVE_HEADS.format(parameters.columns(self._entities))}"

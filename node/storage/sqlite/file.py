@@ -1,86 +1,12 @@
-"""Opening an SQLite file: its settings, its schema and its format version."""
+"""Opening an SQLite file: its path and its settings."""
 
 import os
-from typing import Final
 
 import apsw
 
-from ....proto.errors import StorageError, VersionError
+from ....proto.errors import StorageError
+from .schema import FORMAT_VERSION, upgrade, version_of
 from .wait import BUSY_SECONDS, BusyHandler, retry
-
-FORMAT_VERSION: Final = 1
-APPLICATION_ID: Final = int.from_bytes(b"Anab")
-
-_SCHEMA: Final = f"""
-CREATE TABLE entities (
-    number INTEGER PRIMARY KEY,
-    collection TEXT NOT NULL,
-    id TEXT NOT NULL,
-    root BLOB NOT NULL,
-    slot INTEGER NOT NULL,
-    head BLOB NOT NULL,
-    generation INTEGER NOT NULL,
-    life INTEGER NOT NULL,
-    length INTEGER NOT NULL,
-    revision INTEGER NOT NULL,
-    commits INTEGER NOT NULL,
-    partial INTEGER NOT NULL,
-    credit INTEGER NOT NULL,
-    fields BLOB,
-    state BLOB,
-    UNIQUE (collection, id)
-) STRICT;
-CREATE INDEX entities_by_slot ON entities (slot);
-
-CREATE TABLE checkpoints (
-    entity INTEGER PRIMARY KEY,
-    ordinal INTEGER NOT NULL,
-    state BLOB NOT NULL
-) STRICT;
-
-CREATE TABLE events (
-    position INTEGER PRIMARY KEY,
-    entity INTEGER,
-    ordinal INTEGER,
-    id BLOB,
-    data BLOB
-) STRICT;
-CREATE INDEX events_by_id ON events (substr(id, 1, 8));
-CREATE INDEX events_by_entity ON events (entity, ordinal);
-
-CREATE TABLE fingerprints (
-    bucket INTEGER PRIMARY KEY,
-    entities INTEGER NOT NULL,
-    a INTEGER NOT NULL,
-    b INTEGER NOT NULL,
-    c INTEGER NOT NULL,
-    d INTEGER NOT NULL
-) STRICT;
-
-CREATE TABLE indexes (
-    number INTEGER PRIMARY KEY,
-    collection TEXT NOT NULL,
-    paths BLOB NOT NULL,
-    UNIQUE (collection, paths)
-) STRICT;
-
-CREATE TABLE entries (
-    index_number INTEGER NOT NULL,
-    entity INTEGER NOT NULL,
-    entry BLOB NOT NULL,
-    PRIMARY KEY (index_number, entity)
-) STRICT, WITHOUT ROWID;
-CREATE INDEX entries_in_order ON entries (index_number, entry);
-
-CREATE TABLE watermarks (
-    name TEXT PRIMARY KEY,
-    position INTEGER NOT NULL,
-    note BLOB NOT NULL
-) STRICT;
-
-PRAGMA application_id = {APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
-"""
 
 
 def resolve(location: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -113,11 +39,11 @@ def open_reader(path: str) -> apsw.Connection:
 
 
 def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
-    """Open the file, and give an empty one the schema. Another program's is left untouched."""
+    """Open the file, and create or upgrade its tables. Another program's is left untouched."""
     connection = apsw.Connection(path, flags=apsw.SQLITE_OPEN_READWRITE)
     try:
         connection.set_busy_handler(busy)
-        needs_schema = is_new(connection, path)
+        version = version_of(connection, path)
         # On macOS, fsync alone stops at the disk's cache.
         connection.pragma("fullfsync", durable)
         connection.pragma("checkpoint_fullfsync", True)
@@ -125,33 +51,13 @@ def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
             raise apsw.BusyError("database is locked")
         connection.pragma("synchronous", "FULL" if durable else "NORMAL")
         connection.pragma("cache_size", -32 * 1024)
-        if needs_schema:
-            connection.execute("BEGIN IMMEDIATE")
-            if is_new(connection, path):  # Another process may have been quicker.
-                connection.execute(_SCHEMA)
-            connection.execute("COMMIT")
+        if version < FORMAT_VERSION:
+            upgrade(connection, path)
         connection.pragma("data_version")  # The first read creates the WAL and its index.
     except BaseException:
         connection.close()
         raise
     return connection
-
-
-def is_new(connection: apsw.Connection, path: str) -> bool:
-    [(application, version, tables)] = connection.execute(
-        "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)"
-        " FROM pragma_application_id, pragma_user_version"
-    ).fetchall()
-    if not application and not tables:
-        return True
-    if application != APPLICATION_ID:
-        raise StorageError(f"{path!r} is an SQLite database, but not one of Anabranch")
-    if version != FORMAT_VERSION:
-        raise VersionError(
-            f"{path!r} has format version {version!r}, and this release reads version "
-            f"{FORMAT_VERSION}; upgrade Anabranch"
-        )
-    return False
 
 
 def _use_wal(connection: apsw.Connection) -> bool:

@@ -53,7 +53,7 @@ def identity_of(status: os.stat_result | None) -> Identity | None:
 class Handle:
     def __init__(self, path: str, database: "Handle | None" = None, create: bool = False) -> None:
         self.path = path
-        self._descriptor: int | None = None
+        self.descriptor: int | None = None
         try:
             with _lock:
                 if create and not os.path.exists(path):
@@ -62,7 +62,7 @@ class Handle:
                 self.identity: Identity = (status.st_dev, status.st_ino)
                 self.database: Identity = database.identity if database else self.identity
                 if sys.platform == "linux":
-                    self._descriptor = self._take_spare() or os.open(path, os.O_NONBLOCK)
+                    self.descriptor = self._take_spare() or os.open(path, os.O_NONBLOCK)
                     _handles.add(self)
         except OSError as error:
             raise StorageError(f"cannot open {path!r}: {error.strerror}") from error
@@ -79,36 +79,36 @@ class Handle:
 
     def status(self) -> os.stat_result | None:
         """The status of the open file, whatever its name is now."""
-        return None if self._descriptor is None else os.fstat(self._descriptor)
+        return None if self.descriptor is None else os.fstat(self.descriptor)
 
     def size(self) -> int | None:
-        return None if self._descriptor is None else os.lseek(self._descriptor, 0, os.SEEK_END)
+        return None if self.descriptor is None else os.lseek(self.descriptor, 0, os.SEEK_END)
 
     def read(self, start: int, length: int) -> bytes:
         try:
-            return b"" if self._descriptor is None else os.pread(self._descriptor, length, start)
+            return b"" if self.descriptor is None else os.pread(self.descriptor, length, start)
         except OSError as error:
             raise StorageError(f"cannot read {self.path!r}: {error.strerror}") from error
 
     def share(self, where: ByteRange) -> bool:
         """Take a read lock. `False` if somebody has a write lock there."""
         try:
-            if self._descriptor is not None:
-                _lock_range(self._descriptor, _F_OFD_SETLK, fcntl.F_RDLCK, where)
+            if self.descriptor is not None:
+                _lock_range(self.descriptor, _F_OFD_SETLK, fcntl.F_RDLCK, where)
         except OSError as error:  # Any other error means that the file system has no such locks.
             return not isinstance(error, BlockingIOError)
         return True
 
     def unshare(self, where: ByteRange) -> None:
-        if self._descriptor is not None:
+        if self.descriptor is not None:
             with suppress(OSError):
-                _lock_range(self._descriptor, _F_OFD_SETLK, fcntl.F_UNLCK, where)
+                _lock_range(self.descriptor, _F_OFD_SETLK, fcntl.F_UNLCK, where)
 
     def find_lock(self, where: ByteRange) -> int | None:
         """The first byte of a lock that somebody else has in the range."""
-        if self._descriptor is not None:
+        if self.descriptor is not None:
             with suppress(OSError):
-                found = _lock_range(self._descriptor, _F_OFD_GETLK, fcntl.F_WRLCK, where)
+                found = _lock_range(self.descriptor, _F_OFD_GETLK, fcntl.F_WRLCK, where)
                 kind, _, start, _, _ = _FLOCK.unpack(found)
                 return None if kind == fcntl.F_UNLCK else start
         return None
@@ -116,27 +116,27 @@ class Handle:
     def lock(self) -> bool:
         """Take the exclusive lock on the whole file, if it is free. Ranges do not affect it."""
         try:
-            if self._descriptor is not None:
-                fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if self.descriptor is not None:
+                fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
             return not isinstance(error, BlockingIOError)
         return True
 
     def unlock(self) -> None:
         try:
-            if self._descriptor is not None:
-                fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+            if self.descriptor is not None:
+                fcntl.flock(self.descriptor, fcntl.LOCK_UN)
         except OSError:
             pass
 
     def close(self) -> None:
         with _lock:
-            if self._descriptor is None:
+            if self.descriptor is None:
                 return
             self.unshare((0, 0))
             self.unlock()
-            spare = _Spare(self.database, self.identity, self._descriptor)
-            self._descriptor = None
+            spare = _Spare(self.database, self.identity, self.descriptor)
+            self.descriptor = None
             _handles.remove(self)
             _spares.append(spare)
             _close_spares()
@@ -148,7 +148,7 @@ class Handle:
         _lock = threading.RLock()
         while _handles:
             handle = _handles.pop()
-            descriptor, handle._descriptor = handle._descriptor, None
+            descriptor, handle.descriptor = handle.descriptor, None
             if descriptor is not None:
                 os.close(descriptor)
         _close_spares()

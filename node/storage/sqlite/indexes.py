@@ -10,7 +10,7 @@ from typing import Any, Final
 import apsw
 
 from ....proto.ids import Key
-from ..indexes import audit, entry_of, pack_paths, unpack_paths, with_fields
+from ..indexes import audit, entry_of, pack_paths, unpack_paths
 from ..storage import Index, Loader, Reader, Write
 from .reader import COLUMNS, INDEX_NUMBER, INDEXES, RECORDS, record_of
 
@@ -34,7 +34,7 @@ def _declared(cursor: apsw.Cursor) -> list[tuple[int, Index]]:
 
 def keep_up(cursor: apsw.Cursor, writes: Sequence[Write], numbers: Mapping[Key, int]) -> None:
     for number, index in _declared(cursor):
-        if records := [w.after for w in writes if w.after.key[0] == index.collection]:
+        if records := [w.after for w in writes if w.after.collection == index.collection]:
             rows = [(number, numbers[r.key], entry_of(index, r)) for r in records]
             if kept := [row for row in rows if row[2]]:
                 cursor.executemany(_PUT, kept)
@@ -52,10 +52,7 @@ def create(connection: apsw.Connection, reader: Reader, index: Index, load: Load
     number = connection.last_insert_rowid()
     sql = f"{RECORDS} WHERE collection = ? AND life % 2 = 1"
     with closing(connection.execute(sql, (index.collection,))) as rows:
-        entries = (
-            (number, row[12], entry_of(index, with_fields(reader, record_of(row), load)))
-            for row in rows
-        )
+        entries = ((number, row[12], entry_of(index, load(reader, record_of(row)))) for row in rows)
         connection.executemany(_PUT, entries)
 
 
@@ -70,7 +67,7 @@ def verify(connection: apsw.Connection, reader: Reader, load: Loader | None) -> 
     problems: list[str] = []
     for number, index in _declared(connection.cursor()):
         with closing(connection.execute(_AUDIT, (number, index.collection))) as rows:
-            stored = ((row[14], record_of(row)) for row in rows)
+            stored = ((row[-1], record_of(row)) for row in rows)
             try:
                 problems += audit(reader, index, stored, load)
             except Exception as error:  # Damaged bytes can fail in any way.

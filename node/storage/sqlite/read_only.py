@@ -14,10 +14,11 @@ from typing import Final, NoReturn
 import apsw
 
 from ....proto.errors import StorageError
-from .file import is_new, open_reader
+from .file import open_reader
 from .guard import SHARED_LOCK, changed, check_pairing, moved, share
 from .handle import ByteRange, Handle, identity_of, stat
 from .pool import SqlitePool
+from .schema import read_as_upgraded, version_of
 from .wait import retry
 
 UNREGISTERED_READER: Final[ByteRange] = (2**61, 1)
@@ -56,7 +57,7 @@ class ReadOnlyPool(SqlitePool):
         try:
             check_pairing(self._database, writable=False)
             with self.reader() as connection:
-                if is_new(connection, path):
+                if not version_of(connection, path):
                     self.transaction()
         except BaseException:
             self.close()
@@ -113,6 +114,7 @@ class ReadOnlyPool(SqlitePool):
             connection.exec_trace = check_unchanged
             if registered:
                 retry(lambda: _is_recovered(connection), _RECOVERY_SECONDS)
+            read_as_upgraded(connection, self.path)
             yield connection
             check_unchanged()
 

@@ -11,12 +11,12 @@ from ....proto.ids import Clock, EventId, Key, describe
 from ....proto.ordering import least_string, value_key
 from ....proto.packing import unpack_trusted
 from ..indexes import pack_paths, unpack_paths
-from ..rows import BUCKET_DIGITS, prefix_range, totals_by_digit
-from ..storage import UNNUMBERED, Head, Index, Place, Record, Sieve, Stored
+from ..rows import BUCKET_DIGITS, decode_floor, prefix_range, totals_by_digit
+from ..storage import UNNUMBERED, EventPlace, Head, Index, Record, Sieve, Stored
 
 COLUMNS: Final = (
-    "collection, id, root, head, generation, life, length, revision, commits, partial,"
-    " fields, state, number, credit"
+    "collection, id, root, head, generation, life, length, revision, commits, drops,"
+    " fields, state, number, bytes_until_checkpoint, floor, fetched"
 )
 RECORDS: Final = f"SELECT {COLUMNS} FROM entities"
 INDEXES: Final = "SELECT number, collection, paths FROM indexes"
@@ -32,7 +32,7 @@ class Row(NamedTuple):
     """What this storage keeps in `Record.row`."""
 
     number: int
-    credit: int
+    bytes_until_checkpoint: int
 
 
 def record_of(row: Sequence[Any], fields: Any = None) -> Record:
@@ -47,7 +47,9 @@ def record_of(row: Sequence[Any], fields: Any = None) -> Record:
             row[6],
             row[7],
             row[8],
-            row[9] != 0,
+            row[9],
+            row[14] and decode_floor(row[14]),
+            row[15] != 0,
             fields or (row[10] and unpack_trusted(row[10])),
             row[11],
             Row(row[12], row[13]),
@@ -103,7 +105,7 @@ class SqliteReader(ABC):
             for row in rows:
                 fields = row[10] and unpack_trusted(row[10])
                 if fields is None or sieve.accepts(row[1], fields):
-                    yield row[14] if index.paths else value_key(row[1]), record_of(row, fields)
+                    yield row[-1] if index.paths else value_key(row[1]), record_of(row, fields)
 
     def collections(self) -> list[str]:
         sql = "SELECT collection FROM entities WHERE collection > ? AND life % 2 = 1"
@@ -123,9 +125,9 @@ class SqliteReader(ABC):
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         return list(map(Stored._make, self._fetch(f"{EVENTS} {_STRETCH}", (*key, after, through))))
 
-    def places(self, key: Key, after: int, through: int) -> list[Place]:
+    def places(self, key: Key, after: int, through: int) -> list[EventPlace]:
         sql = f"SELECT position, ordinal, id, length(data) FROM events {_STRETCH}"
-        return list(map(Place._make, self._fetch(sql, (*key, after, through))))
+        return list(map(EventPlace._make, self._fetch(sql, (*key, after, through))))
 
     def heads(self, prefix: str) -> Iterator[Head]:
         sql = (

@@ -12,10 +12,9 @@ import apsw
 from ....proto.errors import AnabranchError, ClosedError
 from ....proto.event import Event
 from ....proto.ids import Key
-from ..rows import bucket_changes, serialise, slot_of, until_bytes, with_ordinals
+from ..rows import bucket_changes, encode_floor, serialise, slot_of, until_bytes, with_ordinals
 from ..storage import Index, Loader, Reader, Record, Stored, Watermark, Write
-from . import fork as sqlite_fork
-from . import indexes as sqlite_indexes
+from . import fork, indexes
 from .file import resolve
 from .pool import FAILURES, SqlitePool, failure, fetch
 from .read_only import ReadOnlyPool, find_unwritable
@@ -26,24 +25,24 @@ _POLL_SECONDS: Final = 0.02
 
 _INSERT_ENTITY: Final = """
     INSERT INTO entities (
-        head, generation, life, length, revision, commits, partial, credit, fields, state,
-        collection, id, root, slot
-    ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
+        head, generation, life, length, revision, commits, drops, floor, fetched,
+        bytes_until_checkpoint, fields, state, collection, id, root, slot
+    ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
 _UPDATE_ENTITY: Final = """
     UPDATE entities SET head = ?, generation = ?, life = ?, length = ?, revision = ?, commits = ?,
-        partial = ?, credit = ?, fields = ?, state = ?
+        drops = ?, floor = ?, fetched = ?, bytes_until_checkpoint = ?, fields = ?, state = ?
     WHERE number = ? AND length = ? AND head = ?"""
 _ADD_FINGERPRINT: Final = """
     INSERT INTO fingerprints VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
     SET entities = entities + ?2, a = a + ?3, b = b + ?4, c = c + ?5, d = d + ?6"""
-# SQLite gives a new row the greatest position plus one. The last row is therefore blanked and
-# kept, so that no position is used twice.
-_DROP_EVENT: Final = """
-    DELETE FROM events WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1
-        AND position < (SELECT max(position) FROM events)"""
-_BLANK_EVENT: Final = """
-    UPDATE events SET entity = NULL, ordinal = NULL, id = NULL, data = NULL
-    WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1"""
+_DROP_EVENT: Final = "DELETE FROM events WHERE substr(id, 1, 8) = substr(?1, 1, 8) AND +id = ?1"
+# A write without events leaves a row with only its entity, in place of any earlier such row.
+_MARK_CHANGE: Final = """
+    INSERT INTO events (entity) VALUES (?);
+    DELETE FROM events WHERE entity = ? AND ordinal IS NULL AND position < last_insert_rowid()"""
+_CHANGES: Final = """
+    SELECT collection, id FROM entities
+    WHERE number IN (SELECT entity FROM events NOT INDEXED WHERE position > ?)"""
 
 
 class _Snapshot(SqliteReader):
@@ -102,8 +101,8 @@ class SqliteStorage(SqliteReader):
 
     def __init__(self, path: str | os.PathLike[str], *, durable: bool = True) -> None:
         self.path, link = resolve(path)
-        sqlite_fork.check_lockable(self.path)
-        for pool in sqlite_fork.watched():  # One of them may have lost a file to this path.
+        fork.check_lockable(self.path)
+        for pool in fork.watched():  # One of them may have lost a file to this path.
             with suppress(AnabranchError):
                 pool.check()
         try:
@@ -114,7 +113,7 @@ class SqliteStorage(SqliteReader):
         except FAILURES as error:
             raise failure(self.path, error) from error
         self.read_only = bool(unwritable)
-        sqlite_fork.watch(self._pool)
+        fork.watch(self._pool)
         self._version = self._pool.version()
 
     @property
@@ -154,11 +153,18 @@ class SqliteStorage(SqliteReader):
                 if number is None:
                     return False
                 numbers[write.after.key] = number
-            sqlite_indexes.keep_up(cursor, writes, numbers)
+            indexes.keep_up(cursor, writes, numbers)
             cursor.executemany(
                 "INSERT INTO events (entity, ordinal, id, data) VALUES (?, ?, ?, ?)",
                 [(numbers[key], at, e.id, e.data) for key, at, e in with_ordinals(writes, log)],
             )
+            # SQLite gives a new row the greatest position plus one. Rows are deleted only after
+            # later ones have been added, so that no position is used twice.
+            for write in writes:
+                if not write.events:
+                    cursor.execute(_MARK_CHANGE, (numbers[write.after.key],) * 2)
+                if write.dropped:
+                    cursor.executemany(_DROP_EVENT, list(zip(write.dropped)))
             changes = bucket_changes(writes).items()
             cursor.executemany(_ADD_FINGERPRINT, [(bucket, *change) for bucket, change in changes])
             self._pool.commit()
@@ -167,11 +173,12 @@ class SqliteStorage(SqliteReader):
     def _write_entity(self, cursor: apsw.Cursor, write: Write) -> int | None:
         """Move one entity's row on, and return its number, or `None` if it had moved already."""
         before, after = write.before, write.after
-        number, credit = before.row or (None, 0)
-        columns = serialise(write, credit)
+        number, allowance = before.row or (None, 0)
+        columns = serialise(write, allowance)
         values = (
             *(bytes(after.head), after.generation, after.life, after.length, after.revision),
-            *(after.commits, after.partial, columns.credit, columns.fields, columns.state),
+            *(after.commits, after.drops, encode_floor(after.floor), after.fetched),
+            *(columns.bytes_until_checkpoint, columns.fields, columns.state),
         )
         if number is None:
             cursor.execute(_INSERT_ENTITY, (*values, *after.key, after.root, slot_of(after.root)))
@@ -183,11 +190,8 @@ class SqliteStorage(SqliteReader):
         if columns.checkpoint is not None:
             row = (number, after.length, columns.checkpoint)
             cursor.execute("INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?)", row)
-        elif credit and not columns.credit:
+        elif allowance and not columns.bytes_until_checkpoint:
             cursor.execute("DELETE FROM checkpoints WHERE entity = ?", (number,))
-        if write.dropped:
-            cursor.executemany(_DROP_EVENT, list(zip(write.dropped)))
-            cursor.executemany(_BLANK_EVENT, list(zip(write.dropped)))
         return number
 
     def log_end(self) -> int:
@@ -205,6 +209,17 @@ class SqliteStorage(SqliteReader):
         sql = f"{EVENTS} WHERE {wanted} AND id NOT NULL ORDER BY position"
         with closing(self._stream(sql, (str(list(positions)),))) as rows:
             return until_bytes(map(Stored._make, rows), max_bytes)
+
+    def changes(self, after: int) -> set[Key]:
+        return set(self._fetch(_CHANGES, (after,)))
+
+    def metadata(self) -> dict[str, bytes]:
+        return dict(self._fetch("SELECT name, value FROM metadata", ()))
+
+    def set_metadata(self, name: str, value: bytes) -> None:
+        with self.hold():
+            self._writer.execute("INSERT OR REPLACE INTO metadata VALUES (?, ?)", (name, value))
+            self._pool.commit()
 
     def wait_for_others(self, timeout: float) -> bool:
         deadline = time.monotonic() + timeout
@@ -234,12 +249,12 @@ class SqliteStorage(SqliteReader):
     def create_index(self, index: Index, load: Loader) -> None:
         if index not in self.indexes():  # Declaring it again at every start takes no lock.
             with self.hold():
-                sqlite_indexes.create(self._writer, self, index, load)
+                indexes.create(self._writer, self, index, load)
                 self._pool.commit()
 
     def drop_index(self, index: Index) -> bool:
         with self.hold():
-            dropped = sqlite_indexes.drop(self._writer, index)
+            dropped = indexes.drop(self._writer, index)
             self._pool.commit()
         return dropped
 
@@ -248,7 +263,7 @@ class SqliteStorage(SqliteReader):
         with self._pool.reader() as connection:
             connection.execute("BEGIN")
             with closing(_Snapshot(self.path, connection)) as snapshot:
-                return problems or sqlite_indexes.verify(connection, snapshot, load)
+                return problems or indexes.verify(connection, snapshot, load)
 
     def copy_to(self, path: str) -> None:
         """Copy the pages of one moment into an empty file. No writer waits for this."""

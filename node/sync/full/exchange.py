@@ -3,16 +3,16 @@
 from ....proto import messages as wire
 from ....proto.errors import ProtocolError
 from ..exchange import Context, Handlers
-from ..receiver import Intake
-from ..sender import Feed
+from ..receiver import Receiver
+from ..sender import Sender
 from .reconcile import Reconciler
 
 
 class FullExchange:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._feed = Feed(context)
-        self._intake = Intake(context)
+        self._sender = Sender(context)
+        self._receiver = Receiver(context)
         self._round: Reconciler | None = None
         self._my_turn = False
         self._wants_round = True
@@ -21,7 +21,7 @@ class FullExchange:
             wire.Reconcile: self._on_reconcile,
             wire.Restart: lambda _: self.restart(),
             wire.Events: self._on_events,
-            wire.Ack: self._feed.on_ack,
+            wire.Ack: self._sender.on_ack,
         }
 
     @property
@@ -30,10 +30,10 @@ class FullExchange:
 
     @property
     def acknowledged(self) -> int:
-        return self._feed.acknowledged
+        return self._sender.acknowledged
 
     def pending(self, end: int) -> int:
-        return self._feed.pending(end)
+        return self._sender.pending(end)
 
     def restart(self) -> None:
         self._wants_round = True
@@ -42,18 +42,18 @@ class FullExchange:
         """It holds nothing."""
 
     def produce(self, end: int) -> list[wire.Message]:
-        messages = self._intake.acks()
+        messages = self._receiver.acks()
         if self._round and self._my_turn:
             messages.append(self._round.reply())
             self._my_turn = False
             self._end_round_if_finished()
         if self._round:
             return messages
-        self._intake.watch_log(end)
-        self._wants_round |= self._intake.lost_track or self._feed.has_fallen_behind(end)
+        self._receiver.watch_log(end)
+        self._wants_round |= self._receiver.lost_track or self._sender.has_fallen_behind(end)
         if not self._wants_round:
-            messages += self._feed.messages(end)
-            messages += self._context.barrier.messages(self._feed.cursor, end)
+            messages += self._sender.messages(end)
+            messages += self._context.barrier.messages(self._sender.cursor, end)
         elif self._context.leads:
             messages.append(self._begin_round().opening())
         elif not self._asked_for_round:
@@ -62,15 +62,15 @@ class FullExchange:
         return messages
 
     def _begin_round(self) -> Reconciler:
-        self._wants_round = self._asked_for_round = self._intake.lost_track = False
+        self._wants_round = self._asked_for_round = self._receiver.lost_track = False
         self._context.replica.counters["reconciliations"] += 1
-        self._feed.pause()
-        self._round = Reconciler(self._context.view)
+        self._sender.pause()
+        self._round = Reconciler(self._context.access)
         return self._round
 
     def _end_round_if_finished(self) -> None:
         if self._round and self._round.finished:
-            self._feed.resume(self._round.lacking, self._round.lacks_everything)
+            self._sender.resume(self._round.lacking, self._round.lacks_everything)
             self._round = None
 
     def _on_reconcile(self, message: wire.Reconcile) -> None:
@@ -85,5 +85,5 @@ class FullExchange:
         self._end_round_if_finished()
 
     def _on_events(self, message: wire.Events) -> None:
-        self._feed.heard(event.id for event in self._intake.store(message))
-        self._wants_round |= self._intake.lost_track
+        self._sender.heard(event.id for event in self._receiver.store(message))
+        self._wants_round |= self._receiver.lost_track

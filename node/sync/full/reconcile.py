@@ -31,7 +31,7 @@ from ....proto.limits import MAX_PENDING_ANSWERS, MAX_TURN_PARTS
 from ....proto.messages import Entry, Have, Listing, Range, Reconcile
 from ...engine.source import StoredEvents, places
 from ...storage.storage import Record
-from ..access import View
+from ..access import Access
 
 _LIST_UP_TO: Final = 8
 _TURN_SIZE: Final = 4096
@@ -50,8 +50,8 @@ class Stage(IntEnum):
 
 
 class Reconciler:
-    def __init__(self, view: View) -> None:
-        self._view = view
+    def __init__(self, access: Access) -> None:
+        self._access = access
         self._answers: dict[object, Callable[[], Iterable[Part]]] = {}
         """Made when they are sent, newest first, which keeps few of them pending."""
         self._peer_has_more = self._has_more = False
@@ -62,12 +62,12 @@ class Reconciler:
         self._tidy_at = 4_000_000
 
     def opening(self) -> Reconcile:
-        return Reconcile(True, False, [_range("", total(self._view.fingerprints("")))])
+        return Reconcile(True, False, [_range("", total(self._access.fingerprints("")))])
 
     def receive(self, message: Reconcile) -> None:
         """Take the peer's turn. Unless that finishes the round, `reply` is due."""
         _check_turn(message)
-        children = cache(self._view.fingerprints)
+        children = cache(self._access.fingerprints)
         for theirs in message.ranges:
             self._on_range(theirs, children)
         for listing in message.listings:
@@ -111,28 +111,30 @@ class Reconciler:
             self._answers[prefix] = partial(self._split, prefix)
 
     def _split(self, prefix: str) -> Iterable[Part]:
-        totals = self._view.fingerprints(prefix)
+        totals = self._access.fingerprints(prefix)
         return [_range(f"{prefix}{digit:x}", part) for digit, part in enumerate(totals)]
 
     def _list(self, prefix: str) -> Iterable[Part]:
-        return [Listing(prefix, [Entry(h.root, bytes(h.clock)) for h in self._view.heads(prefix)])]
+        return [
+            Listing(prefix, [Entry(h.root, bytes(h.clock)) for h in self._access.heads(prefix)])
+        ]
 
     def _on_listing(self, listing: Listing) -> None:
         if not listing.prefix and not listing.entries:
             self.lacks_everything = True
             return
         theirs = dict(listing.entries)
-        for head in self._view.heads(listing.prefix):
+        for head in self._access.heads(listing.prefix):
             tips = theirs.pop(head.root, b"")
             if tips != bytes(head.clock):
-                record = self._view.storage.record(head.key)
+                record = self._access.storage.record(head.key)
                 if not self._bridge_from_tips(record, tips):
                     self._answers[head.root] = partial(self._samples, head.root)
         for root in theirs:
             self._answer(Have(root, Stage.MEET))
 
     def _on_have(self, have: Have) -> None:
-        record = self._view.record(have.root)
+        record = self._access.record(have.root)
         if record is None:
             if have.stage != Stage.MEET:
                 self._answer(Have(have.root, Stage.MEET))
@@ -150,15 +152,15 @@ class Reconciler:
         self._answers[have.root] = lambda: [have]
 
     def _samples(self, root: EventId) -> Iterable[Part]:
-        if not (record := self._view.record(root)):
+        if not (record := self._access.record(root)):
             return [Have(root, Stage.MEET)]
         ordinals = [record.length - 2**power for power in range((record.length - 1).bit_length())]
-        storage = self._view.storage
+        storage = self._access.storage
         ids = [place.id for at in ordinals for place in storage.places(record.key, at - 1, at)]
         return [Have(root, Stage.SAMPLES, record.generation, bytes(record.head), b"".join(ids))]
 
     def _offer(self, root: EventId, common: list[EventId], generation: int) -> Iterable[Part]:
-        if not (record := self._view.record(root)):
+        if not (record := self._access.record(root)):
             return [Have(root, Stage.MEET)]
         source = self._source(record)
         ids = bridge_ids(source, [root, *common], record.head)
@@ -167,7 +169,7 @@ class Reconciler:
         return [Have(root, Stage.OFFER, ids=b"".join(common + doubtful[:_MAX_OFFER]))]
 
     def _source(self, record: Record) -> StoredEvents:
-        return StoredEvents(self._view.storage, record, outlines=True)
+        return StoredEvents(self._access.storage, record, outlines=True)
 
     def _bridge_from_tips(self, record: Record, tips: bytes) -> bool:
         """If this node holds all the peer's tips, note what the peer lacks and say so."""
@@ -183,7 +185,7 @@ class Reconciler:
         if len(held) <= 1 and ordinal == generation:
             # An event has an ancestor in each generation below its own, all stored before it. So
             # here they are everything that was stored before it, and the bridge is the rest.
-            rest = places(self._view.storage, record.key, ordinal, record.length)
+            rest = places(self._access.storage, record.key, ordinal, record.length)
             self.lacking.extend([place.position for place in rest])
         else:
             ids = bridge_ids(source, [event.id for event in held], record.head)

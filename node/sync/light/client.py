@@ -1,82 +1,27 @@
 """A light node's exchange with a full one: push what was written here, and follow some queries."""
 
 from collections import deque
-from collections.abc import Iterator
 
 from ....proto import messages as wire
 from ....proto.errors import ProtocolError
-from ....proto.event import TransactionId, load_event
-from ....proto.ids import EventId, Key
-from ....proto.limits import MAX_LIGHT_ENTITIES
-from ...engine.log import by_transaction
-from ...query.selection import loader, select
-from ...storage.storage import Stored
-from ..exchange import Context, Handlers
+from ....proto.ids import Key, split_ids
+from ....proto.limits import MAX_ASKED_IDS, MAX_LIGHT_ENTITIES
+from ...engine.source import looked_up
+from ...query.selection import select
+from ..exchange import Context, Handlers, Inquiry
 from ..refusals import printable
-from ..sender import Feed
 from .interests import Interest, Interests
 from .merge import Merge
-from .probe import Lacking, Probe
+from .probe import Probe
+from .pusher import Pusher
 from .target import Target
 
 
-class _OwnFeed(Feed):
-    """The log of a light node also has what it fetched, and parts of others' transactions."""
-
-    def __init__(self, context: Context, interests: Interests) -> None:
-        super().__init__(context)
-        self._interests = interests
-        self._lacking: dict[EventId, Lacking] = {}
-        self._unsent_members: dict[TransactionId, list[EventId]] = {}
-        self.met_a_part = False
-        """`apply` has stored the rest of a transaction, so a probe may now find it whole."""
-
-    def resume_with(self, lacking: dict[EventId, Lacking]) -> None:
-        self._lacking = {id: each for id, each in lacking.items() if each.position <= self.base}
-        self._unsent_members = {}
-        for event_id, each in self._lacking.items():
-            self._unsent_members.setdefault(each.transaction, []).append(event_id)
-        self.resume([each.position for each in lacking.values()], everything=False)
-
-    def _sendable(self, page: list[Stored]) -> list[Stored]:
-        # What the peer was found to lack goes to it wherever it came from: a write may need it.
-        chosen = [
-            member
-            for stored in page
-            if stored.id in self._lacking
-            for member in self._with_ancestors(self._lacking[stored.id].transaction)
-        ]
-        newer = {stored.id: stored for stored in page if stored.position > self.base}
-        for group in by_transaction(load_event(each.id, each.data) for each in newer.values()):
-            if all(self._interests.was_fetched(event.id) for event in group):
-                continue
-            if len(group) == group[0].transaction[2]:
-                chosen += [newer[event.id] for event in group]
-            else:
-                self.met_a_part = True
-        return super()._sendable(chosen)
-
-    def _with_ancestors(self, transaction: TransactionId) -> Iterator[Stored]:
-        """It and the unsent ones that it builds on, oldest first, as far as each is held whole."""
-        pending: list[tuple[TransactionId, list[EventId] | None]] = [(transaction, None)]
-        while pending:
-            transaction, members = pending.pop()
-            if members is not None:
-                found = self._view.storage.events(members)
-                yield from sorted(found) if len(found) == transaction[2] else ()
-            elif members := self._unsent_members.pop(transaction, None):
-                pending.append((transaction, members))
-                parents = (p for member in members for p in self._lacking[member].parents)
-                pending += [
-                    (self._lacking[p].transaction, None) for p in parents if p in self._lacking
-                ]
-
-
-class GuestExchange:
+class LightClient:
     def __init__(self, context: Context, interests: Interests) -> None:
         self._context = context
         self._interests = interests
-        self._feed = _OwnFeed(context, interests)
+        self._sender = Pusher(context, interests)
         self._probe: Probe | None = None
         self._restart = True
         self._resubscribe = False
@@ -84,10 +29,13 @@ class GuestExchange:
         self._dropped: deque[Key] = deque()
         self._merge: Merge | None = None
         self._withheld: dict[Key, Target] = {}
+        self.undecided: frozenset[Key] = frozenset()
+        self._inquiry: Inquiry | None = None
+        """The one whose `Ask` is on its way."""
         self._reply: wire.Message | None = None
         self.handlers: Handlers = {
             wire.Restart: lambda _: self.restart(),
-            wire.Ack: self._feed.on_ack,
+            wire.Ack: self._sender.on_ack,
             wire.Lacks: self._on_lacks,
             wire.Answer: self._on_answer,
             wire.Found: self._on_found,
@@ -100,10 +48,10 @@ class GuestExchange:
 
     @property
     def acknowledged(self) -> int:
-        return self._feed.acknowledged
+        return self._sender.acknowledged
 
     def pending(self, end: int) -> int:
-        return self._feed.pending(end)
+        return self._sender.pending(end)
 
     def restart(self) -> None:
         self._restart = True
@@ -129,38 +77,55 @@ class GuestExchange:
         if self._reply is not None:
             messages.append(self._reply)
             self._reply = None
-        if self._restart and not (self._probe and self._probe.is_waiting):
+        if self._restart and not self._inquiry and not (self._probe and self._probe.is_waiting):
             self._restart, self._resubscribe = False, True
-            self._feed.pause()
-            self._probe = Probe(self._context.view)
+            self._sender.pause()
+            self._probe = Probe(self._context.access)
         if self._probe and not self._probe.is_waiting:
             if ask := self._probe.ask():
                 messages.append(ask)
             else:
-                self._feed.resume_with(self._probe.lacking)
+                self._sender.resume_with(self._probe)
                 self._probe = None
         if self.is_live:
-            messages += self._feed.messages(end)
-            if self._feed.met_a_part:
-                self._feed.met_a_part, self._restart = False, True
+            messages += self._sender.messages(end)
+            if self._sender.met_a_part:
+                self._sender.met_a_part, self._restart = False, True
                 return messages + self.produce(end)
             # Offline work goes first, so that the peer knows the heads that the queries name.
-            if self._feed.cursor >= self._feed.base:
-                messages += self._subscriptions()
-                messages += self._context.barrier.messages(self._feed.cursor, end)
+            if self._sender.cursor >= self._sender.base:
+                messages += self._subscriptions() + self._inquire()
+                messages += self._context.barrier.messages(self._sender.cursor, end)
         return messages
 
     def _review_withheld(self) -> None:
         """Forget what is dropped or no longer followed, and have the peer send the rest anew."""
+        if self._withheld.keys() - self.undecided:
+            self._interests.drop_undecided(self.undecided)
         followed = {each.selector.collection for each in self._interests.current.values()}
         gone = {key for key in self._withheld if key[0] not in followed}
         if gone := gone | (self._withheld.keys() & self._dropped):
-            records = self._context.view.storage.records(self._withheld)
+            records = self._context.access.storage.records(self._withheld)
             unheld = {key for key, record in records.items() if not record.head}
             self._dropped += sorted(unheld.difference(self._dropped))
             self._resubscribe = True
             for key in gone | unheld:
                 del self._withheld[key]
+            self.undecided -= gone
+
+    def _inquire(self) -> list[wire.Message]:
+        """Ask about those events of the next inquiry that acknowledgements do not account for."""
+        inquiries, sender = self._context.inquiries, self._sender
+        while inquiries and not self._inquiry and inquiries[0].position <= sender.acknowledged:
+            inquiry = inquiries[0]
+            ids, inquiry.ids = inquiry.ids[:MAX_ASKED_IDS], inquiry.ids[MAX_ASKED_IDS:]
+            found = looked_up(self._context.replica.storage.events, ids)
+            if doubtful := set(ids) - {each.id for each in found if sender.accounts_for(each)}:
+                self._inquiry = inquiry
+                return [wire.Ask(b"".join(sorted(doubtful)))]
+            if not inquiry.ids:
+                inquiries.popleft().is_answered = True
+        return []
 
     def _subscriptions(self) -> list[wire.Message]:
         current = self._interests.current
@@ -175,19 +140,23 @@ class GuestExchange:
         """Name all that matches here, whatever the limit: any of it may show once rows leave."""
         replica, selector = self._context.replica, interest.selector
         with replica.storage.snapshot() as reader:
-            rows = select(reader, loader(replica.states), selector, MAX_LIGHT_ENTITIES)
+            rows = select(reader, replica.states.with_fields, selector, MAX_LIGHT_ENTITIES)
         known = [
-            wire.Known(row.record.key[1], bytes(row.record.head))
+            wire.Known(row.record.id, bytes(row.record.head))
             for row in rows
-            if self._context.view.may_read(row.record.key)
+            if self._context.access.may_read(row.record.key)
         ]
         number, query = interest.number, interest.query
         return wire.Subscribe(number, selector.collection, query, known, interest.cursor, more)
 
     def _on_lacks(self, lacks: wire.Lacks) -> None:
-        if self._probe is None:
+        if self._inquiry:
+            self._inquiry.lacking.update(split_ids(lacks.ids))
+            self._inquiry = None
+        elif self._probe:
+            self._probe.hear(lacks)
+        else:
             raise ProtocolError("the peer answers what it was not asked")
-        self._probe.hear(lacks)
 
     def _on_answer(self, answer: wire.Answer) -> None:
         if self._merge:
@@ -207,3 +176,5 @@ class GuestExchange:
     def _advance(self, merge: Merge) -> None:
         request = merge.advance()
         self._merge, self._reply = (merge, request) if request else (None, wire.Taken())
+        if not request:
+            self.undecided = frozenset(merge.undecided)

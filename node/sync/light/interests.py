@@ -2,23 +2,22 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from itertools import count
-from typing import TYPE_CHECKING, Final, Protocol
+from typing import Final, Protocol
 from weakref import WeakSet
 
-from ....proto.errors import LimitError, ValidationError
-from ....proto.ids import EventId, Key
+from ....proto.errors import LimitError
+from ....proto.ids import Clock, EventId, Key
 from ....proto.limits import MAX_SUBSCRIPTIONS
-from ...storage.storage import Storage, Watermark
+from ....proto.query import encode_query
+from ...engine.removal import evict
+from ...engine.replica import Replica
+from ...query.selector import Selector
+from ...write.changeset import ChangeSet, Hook
+from ..role import Upstream
 
-if TYPE_CHECKING:
-    from ...net.link import Link
-    from ...query.selector import Selector
-    from ...write.transaction import Transaction
-
-_ROLE: Final = "light node"
 _MAX_FETCHED: Final = 300_000
 
 
@@ -27,86 +26,113 @@ class Interest:
     """One fetch in progress, or one live query."""
 
     number: int
-    selector: "Selector"
+    selector: Selector
     query: bytes
     cursor: str | None
     failure: str | None = None
     """Why a peer would not answer it."""
 
 
-class Guest(Protocol):
-    """A session of the light node. Any thread may call these."""
+class Client(Protocol):
+    """A session of the light node. Any thread may use it."""
+
+    @property
+    def undecided(self) -> frozenset[Key]:
+        """The entities whose heads it cannot compare with its peer's."""
 
     def dropped(self, keys: list[Key]) -> None: ...
 
     def resubscribe(self) -> None: ...
 
 
-class Interests:
-    def __init__(self) -> None:
+class Interests(Hook):
+    def __init__(self, replica: Replica) -> None:
+        self.replica = replica
         self.current: dict[int, Interest] = {}
         """Replaced, never changed, so that sessions need no lock to read it."""
-        self.links: tuple[Link, ...] = ()
+        self._links: list[Upstream] = []
         self._numbers = count(1)
         self._lock = threading.RLock()
-        self._guests: WeakSet[Guest] = WeakSet()
-        self._transactions: WeakSet[Transaction] = WeakSet()
+        self._clients: WeakSet[Client] = WeakSet()
+        self._transactions: WeakSet[ChangeSet] = WeakSet()
         self._fetched: OrderedDict[EventId, None] = OrderedDict()
 
-    def add(self, selector: "Selector", cursor: str | None = None) -> Interest:
-        from ....proto.query import encode_query
-
+    def follow(self, selector: Selector, cursor: str | None) -> Callable[[], None]:
+        """Subscribe, and wait for each link that is up to answer. Returns how to unsubscribe."""
         interest = Interest(next(self._numbers), selector, encode_query(selector.query), cursor)
+
+        def unsubscribe() -> None:
+            with self._lock:
+                self.current = {n: kept for n, kept in self.current.items() if kept is not interest}
+            self._wake()
+
         with self._lock:
             if len(self.current) >= MAX_SUBSCRIPTIONS:
                 raise LimitError(f"a light node can follow {MAX_SUBSCRIPTIONS:,} queries at once")
             self.current = {**self.current, interest.number: interest}
-        self.wake()
-        return interest
+        try:
+            self._wake()
+            for link in self._links.copy():
+                link.pull()
+            if interest.failure:
+                raise LimitError(f"the peer does not serve this query: {interest.failure}")
+        except BaseException:
+            unsubscribe()
+            raise
+        return unsubscribe
 
-    def remove(self, interest: Interest) -> None:
+    def attach(self, link: Upstream) -> Callable[[], None]:
+        self._links.append(link)
+        return lambda: self._links.remove(link)
+
+    def _wake(self) -> None:
+        for link in self._links.copy():
+            link.wake()
+
+    def join(self, client: Client) -> None:
         with self._lock:
-            self.current = {n: kept for n, kept in self.current.items() if kept is not interest}
-        self.wake()
+            self._clients.add(client)
 
-    def attach(self, link: "Link") -> None:
-        with self._lock:
-            self.links = (*self.links, link)
-
-    def detach(self, link: "Link") -> None:
-        with self._lock:
-            self.links = tuple(other for other in self.links if other is not link)
-
-    def wake(self) -> None:
-        for link in self.links:
-            link._host.soon(link._wake)
-
-    def join(self, guest: Guest) -> None:
-        with self._lock:
-            self._guests.add(guest)
-
-    def leave(self, guest: Guest) -> None:
+    def leave(self, client: Client) -> None:
         """What that session's peer kept current, the others must now look after."""
         with self._lock:
-            self._guests.discard(guest)
-            for other in self._guests:
+            self._clients.discard(client)
+            for other in self._clients:
                 other.resubscribe()
-        self.wake()
+        self._wake()
 
     def dropped(self, keys: list[Key]) -> None:
         with self._lock:
-            for guest in self._guests:
-                guest.dropped(keys)
-        self.wake()
+            for client in self._clients:
+                client.dropped(keys)
+        self._wake()
 
-    def watch(self, transaction: "Transaction") -> None:
+    def begun(self, changes: ChangeSet) -> None:
         with self._lock:
-            self._transactions.add(transaction)
+            self._transactions.add(changes)
 
-    def in_use(self, key: Key) -> bool:
+    def _is_in_use(self, key: Key) -> bool:
         """Whether an open transaction has read the entity, and could not commit without it."""
         with self._lock:
-            return any(key in transaction._edits for transaction in self._transactions)
+            return any(key in changes.pending for changes in self._transactions)
+
+    def drop(self, heads: Mapping[Key, Clock]) -> int:
+        """Evict those entities that still have these heads, and count them."""
+        if writes := evict(self.replica, heads, self._is_in_use):
+            self.replica.counters["evictions"] += len(writes)
+            with self._lock:  # If `apply` stores these again, the peers have to hear of it.
+                for write in writes:
+                    for event_id in write.dropped:
+                        self._fetched.pop(event_id, None)
+            self.dropped([write.after.key for write in writes])
+        return len(writes)
+
+    def drop_undecided(self, keys: frozenset[Key]) -> None:
+        """Evict those that no peer can compare and that hold no local work, to fetch them anew."""
+        with self._lock:
+            keys = keys.intersection(*[client.undecided for client in self._clients])
+        records = self.replica.storage.records(keys).values() if keys else ()
+        self.drop({record.key: record.head for record in records if record.fetched})
 
     def note_fetched(self, ids: Iterable[EventId]) -> None:
         """These come from a peer, so no link has to push them. Forgetting that only costs bytes."""
@@ -115,25 +141,5 @@ class Interests:
             while len(self._fetched) > _MAX_FETCHED:
                 self._fetched.popitem(last=False)
 
-    def forget_fetched(self, ids: Iterable[EventId]) -> None:
-        """If these are stored again by `apply`, the peers have to hear that they are held."""
-        with self._lock:
-            for event_id in ids:
-                self._fetched.pop(event_id, None)
-
     def was_fetched(self, event_id: EventId) -> bool:
         return event_id in self._fetched
-
-
-def is_light(storage: Storage, asked: bool) -> bool:
-    """A database is light for good: as a full node it would pass off snapshots as history."""
-    if _ROLE in storage.watermarks():
-        return True
-    if asked:
-        if storage.log_end():
-            raise ValidationError(
-                "this database is a full node's, and a light node would evict its data; "
-                "give ephemeral=True a new one"
-            )
-        storage.set_watermark(_ROLE, Watermark(0))
-    return asked

@@ -23,8 +23,7 @@ from ....proto.errors import (
 from ....proto.event import TransactionId, decode_event
 from ....proto.ids import Clock, EventId, Key, describe, split_ids
 from ....proto.limits import MAX_ASKED_IDS, MAX_WAITING_WEIGHT
-from ...engine.removal import evict, store
-from ...engine.states import StaleRecordError
+from ...engine.replica import Plan, plan_of
 from ...storage.storage import Record, Write
 from ..exchange import Context
 from .interests import Interests
@@ -45,7 +44,7 @@ class Merge:
     ) -> None:
         """`withheld` is what the connection's earlier answers left. Storing updates it."""
         self._withheld = withheld
-        self._undecided: set[Key] = set()
+        self.undecided: set[Key] = set()
         self._tied: set[Key] = set()
         self._context = context
         self._interests = interests
@@ -67,14 +66,14 @@ class Merge:
 
     def _add(self, key: Key, make: Callable[[], Target]) -> None:
         try:
-            if not self._context.view.may_write(key):
+            if not self._context.access.may_write(key):
                 raise AccessError(f"writing {describe(key)} is not allowed")
             self._targets[key] = target = make()
         except _UNUSABLE as error:
             self._refuse(error)
         else:
             if key in self._withheld:
-                target.replace(self._withheld[key])
+                target.supersede(self._withheld[key])
             self._count(sum(event.weight for event in target.at_hand.values()))
 
     def _count(self, weight: int) -> None:
@@ -90,44 +89,30 @@ class Merge:
     def advance(self) -> wire.GetEvents | None:
         """Store the answer and return `None`, or say which events that takes first."""
         replica = self._context.replica
-        attempt = 0
-        while self._targets:
-            with replica.turn(self._targets, attempt):
-                try:
-                    writes = self._plan(replica.storage.records(self._targets))
-                except StaleRecordError:
-                    writes = None
-                if self._asked:
-                    replica.counters["budget_resumes"] += 1
-                    self._ahead = min(4 * self._ahead, 2**20)
-                    return wire.GetEvents(b"".join(self._asked), self._ahead // len(self._asked))
-                if writes is not None:
-                    self._interests.note_fetched(e.id for write in writes for e in write.events)
-                    if store(replica, writes):
-                        break
-            attempt += 1
-        else:
-            writes = []
+        if self._targets:
+            replica.write(self._targets, self._plan, self)
+        if self._asked:
+            replica.counters["budget_resumes"] += 1
+            self._ahead = min(4 * self._ahead, 2**20)
+            return wire.GetEvents(b"".join(self._asked), self._ahead // len(self._asked))
         self._withheld.clear()
         self._withheld.update((key, self._targets[key]) for key in self._tied)
-        if writes:
-            replica.announce(writes, [e for write in writes for e in write.events], self)
-        evict(replica, self._interests, self._released)
+        self._interests.drop(self._released)
         return None
 
-    def _plan(self, records: Mapping[Key, Record]) -> list[Write]:
+    def _plan(self, records: Mapping[Key, Record]) -> Plan:
         for record in records.values():
             key, version = record.key, (record.head, record.length)
             if key in self._resolved and self._resolved[key][0] == version:
                 continue
-            self._undecided.discard(key)
+            self.undecided.discard(key)
             try:
                 outcome = self._targets[key].resolve(record)
             except MissingEventError as error:
                 # The peer is behind what this node had from another. It will catch up and say so.
                 self._context.replica.counters["undecided"] += 1
                 log.info("%s", error)
-                self._undecided.add(key)
+                self.undecided.add(key)
                 outcome = None
             except _UNUSABLE as error:
                 self._refuse(error)
@@ -138,7 +123,9 @@ class Merge:
                 self._resolved[key] = (version, outcome)
         writes = {key: write for key, (_, write) in self._resolved.items() if write}
         self._tied = set() if self._asked else self._find_tied(records, writes)
-        return [write for key, write in writes.items() if key not in self._tied]
+        ready = [] if self._asked else [w for key, w in writes.items() if key not in self._tied]
+        self._interests.note_fetched(event.id for write in ready for event in write.events)
+        return plan_of(list(map(_as_fetched, ready)))
 
     def _find_tied(self, records: Mapping[Key, Record], writes: Mapping[Key, Write]) -> set[Key]:
         """The undecided entities, and all that transactions tie to them, at any remove."""
@@ -152,7 +139,7 @@ class Merge:
             self._ask(key, found)
             return set()
 
-        tied = newest = set(self._undecided)
+        tied = newest = set(self.undecided)
         others = {key for key in writes if tied and (writes[key].rebased or transactions(key))}
         while others and (shared := set[TransactionId]().union(*map(transactions, sorted(newest)))):
             newest = {key for key in sorted(others) if not shared.isdisjoint(transactions(key))}
@@ -179,3 +166,8 @@ class Merge:
         self._context.traffic.events_received += len(found.events)
         if not answered:
             raise ProtocolError("the peer neither sends nor denies the events it was asked for")
+
+
+def _as_fetched(write: Write) -> Write:
+    fetched = write.before.fetched or not write.before.head
+    return write._replace(after=write.after._replace(fetched=fetched))

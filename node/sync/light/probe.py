@@ -1,8 +1,8 @@
 """Finding out which of a light node's writes a peer lacks.
 
-It asks about the tips of every entity that was written here, and then ever further back where the
-peer lacks something, and about the rest of each transaction that it lacks a part of. Nothing is
-remembered between connections, so a restored peer is no trouble.
+It asks about the tips of every entity that was written or applied here, and then ever further back
+where the peer lacks something, and about the rest of each transaction that it lacks a part of.
+Nothing is remembered between connections, so a restored peer is no trouble.
 """
 
 from collections import defaultdict
@@ -15,7 +15,7 @@ from ....proto.limits import MAX_ASKED_IDS
 from ....proto.messages import Ask, Lacks
 from ...engine.log import log_between
 from ...engine.source import looked_up
-from ..access import View
+from ..access import Access
 
 _GROWTH: Final = 16
 
@@ -27,10 +27,12 @@ class Lacking(NamedTuple):
 
 
 class Probe:
-    def __init__(self, view: View) -> None:
-        self._storage = view.storage
-        records = self._storage.records([head.key for head in view.heads("")]).values()
-        self._queue = [tip for record in records if record.commits for tip in record.head]
+    def __init__(self, access: Access) -> None:
+        self._storage = access.storage
+        records = self._storage.records([head.key for head in access.heads("")]).values()
+        written = [record for record in records if not record.fetched]
+        self.keys = {record.key for record in written}
+        self._queue = [tip for record in written for tip in record.head]
         self._seen = set(self._queue)
         self._reach = 1
         self._asked: set[EventId] | None = None
@@ -58,7 +60,7 @@ class Probe:
         for stored in looked_up(self._storage.events, sorted(ids)):
             event = load_event(stored.id, stored.data)
             self.lacking[event.id] = Lacking(stored.position, event.parents, event.transaction)
-            if event.transaction[2] > 1:
+            if event.transaction.size > 1:
                 older.update(self._take_members(event.transaction))
             if event.generation > 1 and (unasked := set(event.parents) - self._seen):
                 older |= unasked
@@ -74,6 +76,6 @@ class Probe:
             self._members = defaultdict(list)
             for stored in log_between(self._storage, 0, self._storage.log_end()):
                 event = load_event(stored.id, stored.data)
-                if event.transaction[2] > 1:
+                if event.transaction.size > 1:
                     self._members[event.transaction].append(event.id)
         return self._members.pop(transaction, [])

@@ -14,29 +14,30 @@ from ....proto.errors import ProtocolError
 from ....proto.event import load_event
 from ....proto.ids import EventId, split_ids
 from ....proto.limits import MAX_ASKED_IDS, MIB
-from ...engine.log import log_between
+from ...engine.feed import Cursor
 from ...engine.source import before, looked_up
 from ...storage.storage import Stored
 from ..exchange import Context, Handlers
-from ..receiver import Intake
+from ..receiver import Receiver
 from .subscriptions import Subscriptions
 
 _MAX_AHEAD: Final = 4096
 _LENT_BYTES: Final = 2 * MIB
 
 
-class HostExchange:
+class LightServer:
     is_live = True
 
     def __init__(self, context: Context) -> None:
         self._context = context
         self._storage = context.replica.storage
-        self._intake = Intake(context)
+        self._receiver = Receiver(context)
         self._subscriptions = Subscriptions(context)
         self._ask: wire.Ask | None = None
         self._request: wire.GetEvents | None = None
         self._answering = self._restart = False
-        self._cursor = self.acknowledged = self._storage.log_end()
+        self._cursor = Cursor(self._storage)
+        self.acknowledged = self._cursor.position
         self.handlers: Handlers = {
             wire.Events: self._on_events,
             wire.Ask: self._on_ask,
@@ -57,46 +58,42 @@ class HostExchange:
         """It holds nothing."""
 
     def produce(self, end: int) -> list[wire.Message]:
-        messages = self._intake.acks()
+        messages = self._receiver.acks()
         if self._ask:
             messages.append(self._lacks(self._ask))
         if self._request:
             messages.append(self._lend(self._request))
         self._ask = self._request = None
-        self._intake.watch_log(end)
-        self._restart |= self._intake.lost_track
+        self._receiver.watch_log(end)
+        self._restart |= self._receiver.lost_track
         barrier = self._context.barrier
         if not self._answering and not self._subscriptions.owes_answer and not self._restart:
             # Asked before the next answer too, or steady writing would keep it from ever being due.
-            messages += barrier.messages(self._cursor, end)
+            messages += barrier.messages(self._cursor.position, end)
         may_answer = not self._answering and not self._subscriptions.expects_more
         if may_answer and (answer := self._answer(end)):
             self._answering = True
             self._context.traffic.events_sent += sum(len(part.events) for part in answer.bridges)
             messages.append(answer)
         if self._restart:
-            self._restart = self._intake.lost_track = False
+            self._restart = self._receiver.lost_track = False
             messages.append(wire.Restart())
         if may_answer and not self._answering:
-            self.acknowledged = self._cursor
-            messages += barrier.messages(self._cursor, end)
+            self.acknowledged = self._cursor.position
+            messages += barrier.messages(self._cursor.position, end)
         return messages
 
     def _answer(self, end: int) -> wire.Answer | None:
-        start, self._cursor = self._cursor, end
         followed = self._subscriptions.collections
-        if not (followed and start < end) and not self._subscriptions.owes_answer:
+        if not (followed and self._cursor.position < end) and not self._subscriptions.owes_answer:
+            self._cursor.position = max(self._cursor.position, end)
             return None
-        with self._storage.snapshot() as reader:
-            # The snapshot may be newer than `end`, so the stretch beyond is read now and again.
-            through = self._storage.log_end() if followed else start
-            keys = (
-                load_event(s.id, s.data).key for s in log_between(self._storage, start, through)
-            )
+        with self._cursor.changes() as (reader, keys, position):
+            self._cursor.position = position
             return self._subscriptions.answer(reader, {key for key in keys if key[0] in followed})
 
     def _readable(self, ids: Collection[EventId]) -> list[Stored]:
-        return self._context.view.readable(self._storage.events(ids))
+        return self._context.access.readable(self._storage.events(ids))
 
     def _lacks(self, ask: wire.Ask) -> wire.Lacks:
         ids = split_ids(ask.ids)
@@ -124,7 +121,7 @@ class HostExchange:
         return wire.Found([stored.data for stored in events.values()], b"".join(missing))
 
     def _on_events(self, message: wire.Events) -> None:
-        events = self._intake.store(message)
+        events = self._receiver.store(message)
         if len(events) < len(message.events):  # The peer holds those that were here already, too.
             found = self._readable({blake3(data).digest() for data in message.events})
             events = [load_event(stored.id, stored.data) for stored in sorted(found)]
@@ -146,4 +143,4 @@ class HostExchange:
             raise ProtocolError("the peer has taken an answer that was not sent")
         self._answering = False
         self._subscriptions.untaken.clear()
-        self.acknowledged = self._cursor
+        self.acknowledged = self._cursor.position

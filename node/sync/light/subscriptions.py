@@ -19,10 +19,8 @@ from ....proto.limits import (
 )
 from ....proto.query import decode_query
 from ...query.pages import position_of
-from ...query.selection import loader
 from ...query.selector import Selector
 from ...query.window import Window
-from ...storage.indexes import with_fields
 from ...storage.storage import Reader, Record
 from ..exchange import Context
 from .answer import AnswerBuilder, size_of
@@ -31,7 +29,7 @@ from .answer import AnswerBuilder, size_of
 class Subscriptions:
     def __init__(self, context: Context) -> None:
         self._context = context
-        self._load = loader(context.replica.states)
+        self._load = context.replica.states.with_fields
         self._requests: dict[int, wire.Subscribe] = {}
         self._unanswered_bytes = 0
         self._windows: dict[int, Window] = {}
@@ -112,18 +110,18 @@ class Subscriptions:
         answer.released += [
             wire.Held(*key, bytes(record.head))
             for key, record in sorted(left.items())
-            if record.exists and not self._shown[key] and self._context.view.may_read(key)
+            if record.exists and not self._shown[key] and self._context.access.may_read(key)
         ]
         return answer.finish()
 
     def _update(self, reader: Reader, changed: set[Key]) -> dict[Key, Record]:
         """Move the windows on. Returns the entities that entered or left one."""
-        records = [with_fields(reader, r, self._load) for r in reader.records(changed).values()]
+        records = [self._load(reader, r) for r in reader.records(changed).values()]
         moved = set()
         for window in self._windows.values():
             collection = window.selector.collection
             for record in records:
-                if record.key[0] == collection:
+                if record.collection == collection:
                     window.put(record)
             window.fill(reader, self._load)
             for entity, (before, after) in window.take_delta().items():
@@ -140,8 +138,8 @@ class Subscriptions:
     ) -> dict[Key, Record]:
         """Answer a new query. Returns the entities that the peer wrongly takes to match it."""
         check_name(request.collection, "a collection")
-        view = self._context.view
-        selector = Selector(request.collection, decode_query(request.query), view.may_read)
+        access = self._context.access
+        selector = Selector(request.collection, decode_query(request.query), access.may_read)
         after = None if request.cursor is None else position_of(selector, request.cursor)
         window = Window(selector, after, most=MAX_LIGHT_ENTITIES + 1)
         window.fill(reader, self._load)
@@ -154,7 +152,7 @@ class Subscriptions:
             check_key(request.collection, entity)
             known[request.collection, entity] = Clock.from_bytes(tips)
         self._correct(reader, {*shown, *known}, answer, known)
-        records = (with_fields(reader, r, self._load) for r in reader.records(known).values())
+        records = (self._load(reader, r) for r in reader.records(known).values())
         return {record.key: record for record in records if not selector.matches(record)}
 
     def _correct(
@@ -165,7 +163,7 @@ class Subscriptions:
         known: dict[Key, Clock] | None = None,
     ) -> None:
         """Add what the peer lacks of `keys` to `answer`: all of it, or `LimitError` and none."""
-        readable = sorted(filter(self._context.view.may_read, keys))
+        readable = sorted(filter(self._context.access.may_read, keys))
         if len(self._held) + sum(key not in self._held for key in readable) > MAX_LIGHT_ENTITIES:
             raise LimitError(
                 f"a link follows at most {MAX_LIGHT_ENTITIES:,} entities; narrow the query"

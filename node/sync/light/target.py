@@ -14,7 +14,7 @@ from ....proto.errors import InvalidEventError, MissingEventError, ValidationErr
 from ....proto.event import Event, TransactionId, decode_event, load_event, root_event
 from ....proto.ids import Clock, EventId, Key, check_key, describe, split_ids
 from ...engine.admission import Admission
-from ...engine.removal import rebase
+from ...engine.planning import extend, replace
 from ...engine.state import EntityState
 from ...storage.storage import Record, Stored, Write
 from ..exchange import Context
@@ -26,7 +26,7 @@ BUDGET: Final = 256
 
 def shared_transactions(events: Iterable[Event]) -> set[TransactionId]:
     """The transactions of `events` that write other entities too."""
-    return {event.transaction for event in events if event.transaction[2] > 1}
+    return {event.transaction for event in events if event.transaction.size > 1}
 
 
 class Target:
@@ -41,10 +41,10 @@ class Target:
         self._context = context
         self._storage = context.replica.storage
         self._head = head
-        self._base: Clock | None = None
+        self.base: Clock | None = None
         self._sent = events
-        self._state: EntityState | None = None
-        self._attested: wire.StateAndRelation | None = None
+        self.state: EntityState | None = None
+        self.attested: wire.StateAndRelation | None = None
         self._walk: tuple[Clock, Comparison[Event], dict[EventId, Event]] | None = None
         self._unread = list(head)
         self._read: set[EventId] = set()
@@ -54,7 +54,7 @@ class Target:
     def of_bridge(cls, context: Context, bridge: wire.EventBridge) -> "Target":
         events = list(map(decode_event, bridge.events))
         target = cls(context, bridge[:2], Clock(split_ids(bridge.head)), events)
-        target._base = Clock(split_ids(bridge.base))
+        target.base = Clock(split_ids(bridge.base))
         return target
 
     @classmethod
@@ -63,20 +63,20 @@ class Target:
     ) -> "Target":
         tips = list(dict.fromkeys(map(decode_event, snapshot.tips)))
         target = cls(context, snapshot[:2], Clock(tip.id for tip in tips), tips)
-        target._attested = by
+        target.attested = by
         try:
             state = EntityState.adopt(snapshot.state, context.replica.registry)
         except (ValidationError, VersionError):
             context.replica.counters["snapshots_refused"] += 1
         else:
-            target._state = state if state.life == max(tip.life for tip in tips) else None
+            target.state = state if state.life == max(tip.life for tip in tips) else None
         return target
 
-    def replace(self, withheld: "Target") -> None:
+    def supersede(self, withheld: "Target") -> None:
         """Take the place of an earlier target, whose head the peer wrongly takes to be stored."""
         self.at_hand = withheld.at_hand | self.at_hand
-        if not withheld._base:
-            self._base = None
+        if not withheld.base:
+            self.base = None
 
     def transactions(self, record: Record) -> set[TransactionId] | list[EventId]:
         """The transactions of several entities in the peer's history that `record` may lack.
@@ -103,24 +103,24 @@ class Target:
         """The write, or the events to fetch first, or `None` if there is nothing to do."""
         if record.head == self._head:
             return None
-        if not record.head and self._base:
+        if not record.head and self.base:
             return None  # It was evicted meanwhile. The peer will hear that, and start afresh.
-        if self._state and (not record.head or self._is_attested(record)):
+        if self.state and (not record.head or self._is_attested(record)):
             self._context.replica.counters["snapshots"] += 1
-            return rebase(self._storage, record, self._sent, self._state, partial=True)
-        if self._sent and record.head == self._base:
+            return replace(self._storage, record, self._sent, self.state, as_floor=True)
+        if self._sent and record.head == self.base:
             # The peer has made the comparison, and for this very head.
             return self._write(record, self._sent, {})
         return self._compare(record)
 
     def _is_attested(self, record: Record) -> bool:
-        attested = self._attested
+        attested = self.attested
         if attested is None:
             return False
-        if self._context.view.trusts(attested.signer) and is_genuine(attested, record.head):
+        if self._context.access.trusts(attested.signer) and is_genuine(attested, record.head):
             return True
         self._context.replica.counters["attestations_refused"] += 1
-        self._attested = None
+        self.attested = None
         return False
 
     def _compare(self, record: Record) -> Write | list[EventId] | None:
@@ -170,7 +170,7 @@ class Target:
         beneath = parents.difference(record.head, [event.id for event in fresh])
         if beneath and (lacking := self._gather(record, beneath, used)[1]):
             return lacking
-        if used and not record.partial:
+        if used and not record.floor:
             raise InvalidEventError(f"the bridge for {describe(self.key)} has a gap")
 
         def events(ids: Collection[EventId]) -> list[Stored]:
@@ -179,12 +179,12 @@ class Target:
 
         groups = [(event,) for event in fresh]
         verdict = Admission(groups, {self.key: record}, events, replica.registry, compared=True)
-        if verdict.refusals or verdict.orphans:
+        if verdict.rejections or verdict.orphans:
             gap = InvalidEventError(f"the bridge for {describe(self.key)} has a gap")
-            raise verdict.refusals[0].error if verdict.refusals else gap
+            raise verdict.rejections[0].error if verdict.rejections else gap
         if not verdict.admitted:
             return None
-        write = replica.plan(record, [group[0] for group in verdict.admitted])
+        write = extend(replica, record, [group[0] for group in verdict.admitted])
         if not used:
             return write
         older = sorted(used.values(), key=lambda event: (event.generation, event.id))

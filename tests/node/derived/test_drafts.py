@@ -5,7 +5,6 @@ from typing import Annotated
 import pytest
 
 from anabranch import ClosedError, Counter, Model, NotFoundError, Ref, Text, ValidationError
-from anabranch.node.engine.removal import evict
 
 from ...helpers import assert_converged, contents, create, update
 from .counting import counted, delete
@@ -325,7 +324,7 @@ def test_a_light_node_evicts_what_was_derived_but_not_what_a_draft_edits(new_nod
     draft.edit("notes", "a").text("body").append("y")
     assert ids(light) == ids(draft) == ["a", "b"]
     heads = {("notes", e.id): e.head for e in light.fetch("notes")}
-    assert evict(light._core.replica, light._core.replica.interests, heads) == 1
+    assert light._role.drop(heads) == 1
     assert (ids(light), ids(draft), light.revision("notes", "b")) == (["a"], ["a"], 2)
     draft.save()
     assert light.get("notes", "a")["body"] == "xy"

@@ -14,7 +14,7 @@ from anabranch import (
     ValidationError,
 )
 from anabranch.backends.counter import CounterBackend, CounterTransaction
-from anabranch.node.storage.storage import Write
+from anabranch.node.storage.storage import Floor, Write
 from tests.helpers import assert_converged, create, update
 
 
@@ -81,7 +81,7 @@ def test_a_lost_write_is_listed_until_its_field_is_written_again(new_node):
     assert a.conflicts("notes", "n") == []
 
 
-def test_case_6_an_edit_that_lost_to_a_deletion_is_listed_and_can_be_restored(new_node):
+def test_an_edit_that_lost_to_a_deletion_is_listed_and_can_be_restored(new_node):
     a, b = forked(new_node, {"title": "t", "body": Text("hi"), "gone": 1})
     [deletion] = delete(a)
     with b.begin() as tx:
@@ -160,7 +160,7 @@ def test_a_partial_history_gives_an_error_and_never_a_wrong_answer(new_node):
     [second] = update(node, "n", {"y": 2})
     replica = node._core.replica
     record, state = replica.states.current(replica.storage, ("notes", "n"))
-    partial = record._replace(partial=True, state=state)
+    partial = record._replace(floor=Floor(record.head, record.generation), state=state)
     assert replica.storage.write([Write(record, partial, (), True, [first.id])], [])
     [third] = update(node, "n", {"y": 3})
     assert node.get_at("notes", "n", third) == {"x": 1, "y": 3}

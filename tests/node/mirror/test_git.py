@@ -54,7 +54,7 @@ def edit_and_delete(node, text=" there"):
         tx.delete("notes", "doomed")
 
 
-def test_case_18_a_pull_survives_a_flush_that_comes_before_a_load(a, working_copy):
+def test_a_pull_survives_a_flush_that_comes_before_a_load(a, working_copy):
     b = working_copy("b")
     create(a.node, "pulled")
     commit(a)
@@ -67,7 +67,7 @@ def test_case_18_a_pull_survives_a_flush_that_comes_before_a_load(a, working_cop
     assert_converged(a.node, b.node)
 
 
-def test_case_19_an_old_mirror_reverts_nothing(a):
+def test_an_old_mirror_reverts_nothing(a):
     edit_and_delete(a.node)
     update(a.node, "n", {"title": "New"})
     commit(a)
@@ -79,7 +79,7 @@ def test_case_19_an_old_mirror_reverts_nothing(a):
     assert git(a.folder, "diff", "HEAD").stdout == ""
 
 
-def test_case_20_two_nodes_rebuilt_from_one_mirror_agree(a, working_copy):
+def test_two_nodes_rebuilt_from_one_mirror_agree(a, working_copy):
     edit_and_delete(a.node)
     commit(a)
     b, c = working_copy("b"), working_copy("c", "-c", "core.autocrlf=true")
@@ -90,7 +90,7 @@ def test_case_20_two_nodes_rebuilt_from_one_mirror_agree(a, working_copy):
 
 
 @pytest.mark.parametrize("style", ["merge", "diff3"])
-def test_case_21_markers_repeats_and_a_torn_line(a, working_copy, open_node, style):
+def test_conflict_markers_repeats_and_a_torn_line_lose_nothing(a, working_copy, open_node, style):
     b = working_copy("b", "-c", f"merge.conflictStyle={style}")
     for copy, id in ((a, "from a"), (b, "from b")):
         create(copy.node, id)
@@ -111,7 +111,7 @@ def test_case_21_markers_repeats_and_a_torn_line(a, working_copy, open_node, sty
     assert_converged(b.node, fresh)
 
 
-def test_case_22_touching_the_mirror_does_nothing(a, working_copy):
+def test_touching_the_mirror_does_nothing(a, working_copy):
     b = working_copy("b")
     storage = b.node._core.replica.storage
     os.utime(b.path, (4e9, 4e9))

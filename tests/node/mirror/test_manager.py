@@ -13,7 +13,7 @@ from anabranch import ClosedError, StorageError
 from anabranch.node.mirror.file import MirrorFile
 from anabranch.node.mirror.manager import FlushManager
 from anabranch.node.runtime.awaiting import result_of
-from anabranch.node.runtime.loop import Host
+from anabranch.node.runtime.loop import LoopHandle
 from tests.helpers import create
 from tests.node.mirror.tools import full_disk, ids_in, ids_of
 
@@ -27,7 +27,7 @@ class Rig:
         self.write = lambda full: None
         self.look = lambda: False
         timing = {"debounce": 5, "max_delay": 30, "poll": poll}
-        host = Host(nursery)
+        host = LoopHandle(nursery)
         self.manager = FlushManager(host, self._save, self._look, self.reports.append, **timing)
 
     async def _save(self, full):

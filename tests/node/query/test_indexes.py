@@ -3,7 +3,7 @@ import pytest
 
 from anabranch import ClosedError, QueryError, Text
 from anabranch.node.engine.state import EMPTY_STATE
-from anabranch.node.query.selection import loader, select
+from anabranch.node.query.selection import select
 from anabranch.node.query.selector import Selector
 from anabranch.node.storage.storage import Record, Write
 from anabranch.proto.query import Query
@@ -112,8 +112,7 @@ def test_a_write_that_empties_a_head_leaves_indexes_and_live_queries(new_node):
     before = replica.storage.record(("notes", "n"))
     after = Record.absent(before.key)._replace(length=before.length, state=EMPTY_STATE)
     writes = [Write(before, after, [], rebased=True, dropped=[event.id])]
-    assert replica.storage.write(writes, [])
-    replica.announce(writes, [], None)
+    assert replica.write([before.key], lambda _: (writes, [], ()), None)
     assert node.fetch("notes", "a = 1") == node.fetch("notes") == live.items == []
     assert replica.storage.verify() == []
 
@@ -135,7 +134,7 @@ def test_hidden_entities_do_not_count_towards_a_limit(new_node):
     fill(node, {id: {} for id in "abcd"})
     selector = Selector("c", Query(limit=2), lambda key: key != ("c", "a"))
     with node._core.replica.storage.snapshot() as reader:
-        rows = select(reader, loader(node._core.replica.states), selector, 2)
+        rows = select(reader, node._core.replica.states.with_fields, selector, 2)
     assert [row.record.key[1] for row in rows] == ["b", "c"]
 
 

@@ -49,7 +49,7 @@ class Copy(dict):
 
 
 @pytest.mark.parametrize(("values", "indexed"), [(FEW, True), (FEW, False), (VALUES, True)])
-def test_case_16_a_live_result_always_equals_a_fresh_query(new_node, values, indexed, caplog):
+def test_a_live_result_always_equals_a_fresh_query(new_node, values, indexed, caplog):
     rng, node, peer = random.Random(indexed), new_node(), new_node()
     if indexed:
         node.index("c", "a", "b")

@@ -5,7 +5,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from anabranch.node.storage.sorted_keys import SortedKeys
 from anabranch.proto.ordering import value_key
 from tests.data import load_data
 
@@ -33,20 +32,6 @@ def test_keys_sort_as_the_rule_says():
 def test_integers_and_floats_compare_exactly(number, step, other):
     for pair in product([number, number + step, float(number), other], repeat=2):
         assert_keys_agree(*pair)
-
-
-def test_sorted_keys_equal_a_sorted_list():
-    rng, keys, model = random.Random(0), SortedKeys(), set()
-    for step in range(12_000):
-        key = rng.randrange(5000).to_bytes(2)
-        (keys.remove if key in model else keys.add)(key)
-        model ^= {key}
-        if step % 500 == 0:
-            low, high = sorted([key, rng.randrange(5000).to_bytes(2)])
-            expected = sorted(k for k in model if low <= k < high)
-            assert list(keys.between(low, high)) == expected
-            assert list(keys.between(low, high, reverse=True)) == expected[::-1]
-    assert list(keys) == sorted(model)
 
 
 @pytest.mark.parametrize("indexed", [False, True])

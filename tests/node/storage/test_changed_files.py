@@ -10,7 +10,7 @@ import pytest
 
 from anabranch import ClosedError, Node, StorageError
 from anabranch.node.storage.memory.storage import MemoryStorage
-from anabranch.node.storage.sqlite.storage import SqliteStorage
+from anabranch.node.storage.sqlite import SqliteStorage
 from anabranch.node.storage.storage import Watermark
 
 from .files import add, ids_in, linux_only, names, process
@@ -69,7 +69,9 @@ def test_commits_reach_other_processes_after_a_harmless_action(action, db, open_
 def test_a_copy_during_a_write_lets_no_other_writer_in(db):
     with closing(SqliteStorage(db)) as storage, process(db.parent) as run:
         run("node = Node('a.db')")
-        run("from anabranch.node.storage import sqlite_wait; sqlite_wait.BUSY_SECONDS = 0")
+        run(
+            "from anabranch.node.storage.sqlite import wait; wait.BUSY_SECONDS = 0"
+        )
         with storage.hold():
             shutil.copytree(db.parent, db.parent.with_name("copy"))
             run("add('b')", "locked")

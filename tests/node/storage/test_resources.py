@@ -11,10 +11,10 @@ import apsw
 import pytest
 
 from anabranch import AnabranchError, Node
-from anabranch.node.storage import open_storage
+from anabranch.node.storage.opening import open_storage
+from anabranch.node.storage.sqlite import SqliteStorage
 from anabranch.node.storage.sqlite import wait as sqlite_wait
 from anabranch.node.storage.sqlite import wal as sqlite_wal
-from anabranch.node.storage.sqlite.storage import SqliteStorage
 from anabranch.node.storage.storage import Watermark
 from anabranch.proto.limits import MIB
 from tests.helpers import DEADLINE
@@ -116,7 +116,7 @@ def test_an_interrupted_commit_keeps_no_lock(db, open_node, monkeypatch):
     monkeypatch.setattr(sqlite_wait, "BUSY_SECONDS", 0)
     node, other = open_node(db, durability="normal"), open_node(db, durability="normal")
     gc.collect()  # A finaliser would swallow an interruption.
-    files, at = ("sqlite_writable.py", "sqlite_guard.py", "sqlite_handle.py"), 1
+    files, at = ("sqlite/writable.py", "sqlite/guard.py", "sqlite/handle.py"), 1
     while interrupt(lambda: node.transact(lambda tx: tx.create("c")), files, at):
         at += 1
         add(other, f"other{at}")

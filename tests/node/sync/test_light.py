@@ -111,7 +111,7 @@ def test_known_heads_get_nothing_a_bridge_or_a_snapshot(hub, light):
     assert held(light) == {e.id: dict(e) for e in hub.fetch("notes", "rank < 3")}
 
 
-def test_case_15_rows_that_left_while_unsubscribed_are_gone_and_nothing_is_deleted(hub, light):
+def test_rows_that_left_while_unsubscribed_are_gone_and_nothing_is_deleted(hub, light):
     link = light.connect(hub.serve().url)
     light.live("notes", "rank < 3").close()
     link.wait_synced(DEADLINE)

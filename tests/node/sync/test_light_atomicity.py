@@ -2,9 +2,9 @@
 
 import pytest
 
-from anabranch import Counter
+from anabranch import Counter, RefusedError
 from anabranch.sim import Simulation
-from tests.helpers import contents, create, update
+from tests.helpers import DEADLINE, contents, create, eventually, update
 from tests.node.sync.wires import Wire
 
 
@@ -20,7 +20,7 @@ def star(node, *ids):
 
 @pytest.fixture
 def apart(new_node):
-    """The light node has `a` as a snapshot of two events that the second hub has never seen."""
+    """The light node's snapshot of `a` has two events that only the first hub, still linked, has."""
     first, second, light = new_node(), new_node(), new_node(ephemeral=True)
     for id in "abc":
         create(first, id, {"stars": Counter(0)})
@@ -28,8 +28,9 @@ def apart(new_node):
     for title in "xy":
         update(first, "a", {"title": title})
     live = light.live("notes")
-    light.sync_with(first)
-    return first, second, light, live
+    wire = Wire(light, first).settle()
+    yield first, second, light, live
+    wire.client.close()
 
 
 @pytest.mark.parametrize("connects_first", [False, True])
@@ -84,6 +85,42 @@ def test_what_was_withheld_comes_when_its_collection_is_followed_again(apart):
     light.live("notes")
     wire.settle()
     assert stars(light) == {"a": 1, "b": 0, "c": 0, "new": 2}
+
+
+@pytest.fixture
+def restored(new_node):
+    """The same, but the hub that had those two events is gone for good."""
+    lost, hub, light = new_node(), new_node(), new_node(ephemeral=True)
+    for id in "ab":
+        create(lost, id, {"stars": Counter(0)})
+    hub.sync_with(lost)
+    for title in "xy":
+        update(lost, "a", {"title": title})
+    light.live("notes")
+    light.sync_with(lost)
+    return hub, light
+
+
+def test_an_entity_that_no_peer_can_compare_is_fetched_anew_once_it_holds_others_up(restored):
+    hub, light = restored
+    wire = Wire(light, hub).settle()
+    assert light.get("notes", "a")["title"] == "y"
+    star(hub, "a", "b")
+    while wire.carry(wire.hub) + wire.carry(wire.client):
+        assert len(set(stars(light).values())) == 1
+    assert contents(light) == contents(hub) and light.check().ok
+
+
+def test_local_work_on_such_an_entity_stays_until_it_is_discarded(restored):
+    hub, light = restored
+    events = update(light, "a", {"mine": True})
+    star(hub, "a", "b")
+    link = light.connect(hub.serve().url)
+    with pytest.raises(RefusedError):
+        link.wait_synced(DEADLINE)
+    assert (stars(light), light.get("notes", "a")["mine"]) == ({"a": 0, "b": 0}, True)
+    assert events[0] in link.discard_refused(DEADLINE)
+    eventually(lambda: stars(light) == {"a": 1, "b": 1})
 
 
 @pytest.mark.parametrize("seed", [7700257, 7700767])

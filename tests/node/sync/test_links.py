@@ -61,7 +61,7 @@ def test_a_serving_process_pushes_what_another_process_commits(open_node, tmp_pa
     assert eventually(lambda: client.get("notes", "n")) == {"x": 1}
 
 
-def test_case_2_a_hub_restored_from_a_backup_gets_the_write_again(open_node, tmp_path):
+def test_a_hub_restored_from_a_backup_gets_the_write_again(open_node, tmp_path):
     client = open_node(tmp_path / "client.db")
     with Node(tmp_path / "hub.db") as hub:
         client.apply(create(hub, "n", {"x": 1}))
@@ -77,9 +77,7 @@ def test_case_2_a_hub_restored_from_a_backup_gets_the_write_again(open_node, tmp
     eventually(lambda: restored.get("notes", "n") == {"x": 2})
 
 
-def test_case_4_a_commit_made_while_the_peer_was_down_arrives_after_both_restart(
-    open_node, tmp_path
-):
+def test_a_commit_made_while_the_peer_was_down_arrives_after_both_restart(open_node, tmp_path):
     with Node(tmp_path / "client.db") as client:
         with Node(tmp_path / "hub.db") as hub:
             server = hub.serve()
@@ -96,7 +94,7 @@ def test_case_4_a_commit_made_while_the_peer_was_down_arrives_after_both_restart
     eventually(lambda: (link.status.state, link.status.pending) == ("synced", 0))
 
 
-def test_case_7_reconnecting_beside_a_socket_that_lost_its_replies(open_node):
+def test_a_link_reconnects_beside_a_socket_that_lost_its_replies(open_node):
     hub, client = open_node(), open_node()
     server = hub.serve(heartbeat=600)
     with Proxy(server.url) as proxy:
@@ -111,7 +109,7 @@ def test_case_7_reconnecting_beside_a_socket_that_lost_its_replies(open_node):
     assert_converged(hub, client)
 
 
-def test_case_8_a_backlog_and_a_transaction_larger_than_a_frame_sync(new_node):
+def test_a_backlog_and_a_transaction_larger_than_a_frame_sync(new_node):
     hub, client, rng = new_node(), new_node(), random.Random(8)
     for number in range(300):
         create(hub, f"h{number}", {"blob": rng.randbytes(10_000)})
@@ -122,7 +120,7 @@ def test_case_8_a_backlog_and_a_transaction_larger_than_a_frame_sync(new_node):
     assert_converged(hub, client)
 
 
-def test_case_9_a_connection_that_swallows_everything_is_reported_and_replaced(open_node):
+def test_a_connection_that_swallows_everything_is_reported_and_replaced(open_node):
     hub, client = open_node(), open_node()
     server = hub.serve(heartbeat=0.2)
     with Proxy(server.url) as proxy:
@@ -159,7 +157,7 @@ def greeted(url):
         yield peer
 
 
-def test_case_10_peers_that_break_or_stop_reading_hold_nobody_up(open_node):
+def test_peers_that_break_or_stop_reading_hold_nobody_up(open_node):
     hub, client, rng = open_node(), open_node(), random.Random(10)
     create(hub, "first")
     server = hub.serve(heartbeat=600)
@@ -322,5 +320,5 @@ def test_links_run_in_the_callers_nursery_and_end_with_it(new_node):
         return link
 
     assert trio.run(main).status.state == "closed"
-    assert hub._core._background is None
+    assert hub._core._thread is None
     assert_converged(hub, client)

@@ -134,7 +134,7 @@ def test_nothing_is_acknowledged_that_was_not_stored(new_node):
     assert_converged(a, b)
 
 
-def test_case_7_a_lost_reply_and_a_second_connection_converge_and_fall_silent(new_node):
+def test_a_lost_reply_and_a_second_connection_converge_and_fall_silent(new_node):
     a, b = new_node(), new_node()
     old = Wire(a, b).settle()
     create(a, "n", {"x": 1})

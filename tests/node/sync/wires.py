@@ -17,10 +17,8 @@ class Wire:
         self, client, hub, policy=None, *, client_policy=None, signing_key=None, heartbeat=None
     ):
         options = {"now": 0, "heartbeat": heartbeat}
-        self.client = Session(client._core.replica, leads=False, policy=client_policy, **options)
-        self.hub = Session(
-            hub._core.replica, leads=True, policy=policy, signing_key=signing_key, **options
-        )
+        self.client = Session(client._role, leads=False, policy=client_policy, **options)
+        self.hub = Session(hub._role, leads=True, policy=policy, signing_key=signing_key, **options)
         self.sent = {self.client: [], self.hub: []}
         self.bytes = 0
         self.now = 0

@@ -6,7 +6,7 @@ from itertools import count
 import pytest
 
 from anabranch.node.storage.memory.storage import MemoryStorage
-from anabranch.node.storage.sqlite.storage import SqliteStorage
+from anabranch.node.storage.sqlite import SqliteStorage
 from anabranch.sim.testing import StorageConformance
 
 

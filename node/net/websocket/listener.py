@@ -8,8 +8,8 @@ from typing import Final
 
 import trio
 
-from ...proto.limits import MAX_HANDSHAKES
-from .sockets import close_on_fork
+from ....proto.limits import MAX_HANDSHAKES
+from ..sockets import close_on_fork
 
 if sys.platform != "win32":
     import resource

@@ -1,4 +1,4 @@
-"""Opening one WebSocket, and saying why that failed. Importing this module imports websockets.
+"""Opening one WebSocket, and saying why that failed.
 
 The environment's proxy is tried only when the direct route fails or is slow, so no proxy, however
 broken, keeps a link from a peer that it can reach by itself.
@@ -15,17 +15,17 @@ import trio
 from websockets.trio.client import connect
 from websockets.trio.connection import Connection
 
-from ...proto.errors import AccessError, SyncError, ValidationError
-from ..sync.refusals import printable
+from ....proto.errors import AccessError, SyncError, ValidationError
+from ...sync.refusals import printable
+from ..streams import open_first, open_stream
+from .connection import CLIENT_OPTIONS, OPEN_TIMEOUT, WebSocketChannel
 from .proxy import Proxy, environment_proxy
-from .streams import open_first, open_stream
-from .websocket import CLIENT_OPTIONS, OPEN_TIMEOUT
 
 _DIRECT_HEAD_START: Final = 0.5
 _REDIAL_SECONDS: Final = 0.25
 
 
-class Dialler:
+class WebSocketDialler:
     def __init__(self, url: str, ssl: SSLContext | None, proxy: str | bool | None) -> None:
         if isinstance(url, str) and "@" in url.partition("//")[2].partition("/")[0]:
             raise ValidationError("a URL must not hold credentials; pass a token instead")
@@ -52,7 +52,7 @@ class Dialler:
                 self._notes.append("the environment's proxy is no http:// or https:// URL")
 
     @asynccontextmanager
-    async def open(self, patience: float) -> AsyncIterator[Connection]:
+    async def open(self, patience: float) -> AsyncIterator[WebSocketChannel]:
         timeout = min(OPEN_TIMEOUT, max(patience, 1))
         failures: dict[Proxy | None, BaseException] = {}
 
@@ -85,7 +85,7 @@ class Dialler:
             except ExceptionGroup:
                 raise self._describe(failures) from None
             async with connection:
-                yield connection
+                yield WebSocketChannel(connection)
 
     def _describe(self, failures: dict[Proxy | None, BaseException]) -> SyncError:
         reasons = [

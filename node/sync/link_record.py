@@ -6,7 +6,7 @@ from typing import Final, NamedTuple
 from ...proto.packing import pack
 from ..engine.watermark import PEER_PREFIX, SavedMark
 from ..storage.storage import Storage
-from ..sync.status import LinkStatus
+from .status import LinkStatus
 
 _SAVE_SECONDS: Final = 1.0
 

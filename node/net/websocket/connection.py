@@ -4,14 +4,37 @@ import logging
 from typing import Any, Final
 
 import trio
+from websockets.exceptions import ConnectionClosed
 from websockets.trio.client import ClientConnection
 from websockets.trio.connection import Connection
 from websockets.trio.server import ServerConnection
 
-from ...proto.limits import MAX_FRAME_PAYLOAD
+from ....proto.errors import ProtocolError
+from ....proto.limits import MAX_FRAME_PAYLOAD
+from ..transport import ChannelClosedError
 
 OPEN_TIMEOUT: Final = 10.0
 _CLOSE_SECONDS: Final = 1.0
+
+
+class WebSocketChannel:
+    def __init__(self, connection: Connection) -> None:
+        self._connection = connection
+
+    async def send(self, frame: bytes) -> None:
+        try:
+            await self._connection.send(frame)
+        except ConnectionClosed:
+            raise ChannelClosedError from None
+
+    async def receive(self) -> bytes:
+        try:
+            frame = await self._connection.recv()
+        except ConnectionClosed:
+            raise ChannelClosedError from None
+        if not isinstance(frame, bytes):
+            raise ProtocolError("the peer sent text, so it is no Anabranch node")
+        return frame
 
 
 class _Duplex(Connection):

@@ -11,9 +11,9 @@ from urllib.parse import unquote_to_bytes, urlsplit
 
 import trio
 
-from ...proto.errors import ValidationError
-from ...proto.limits import KIB
-from .streams import open_stream
+from ....proto.errors import ValidationError
+from ....proto.limits import KIB
+from ..streams import open_stream
 
 _MAX_ANSWER_BYTES: Final = 16 * KIB
 

@@ -1,0 +1,61 @@
+"""A light node's `Role`."""
+
+from collections.abc import Callable, Collection
+from typing import NoReturn
+
+from ....proto import messages as wire
+from ....proto.errors import AccessError, ValidationError
+from ....proto.event import Event
+from ....proto.ids import EventId, Key
+from ...engine.removal import discard
+from ...runtime.core import Core
+from ...write.changeset import NodeHooks
+from ..exchange import Context, Exchange
+from ..policy import Policy, overrides
+from .client import LightClient
+from .interests import Interests
+
+
+class LightRole(Interests):
+    pushes_everything = False
+
+    def __init__(self, core: Core) -> None:
+        super().__init__(core.replica)
+        core.part(NodeHooks).all.append(self)
+
+    def features(self, policy: Policy) -> list[str]:
+        return [wire.LIGHT, *[wire.ATTESTATIONS] * overrides(policy, "trusts")]
+
+    def exchange(self, context: Context, peer_is_light: bool) -> Exchange:
+        if peer_is_light:
+            raise AccessError(
+                "two light nodes cannot sync with each other; one must be a full node"
+            )
+        return LightClient(context, self)
+
+    def require_history(self, purpose: str) -> NoReturn:
+        raise ValidationError(f"a light node has no whole history to {purpose}")
+
+    def discard(self, ids: Collection[EventId]) -> list[Event] | None:
+        if events := discard(self.replica, ids):
+            records = self.replica.storage.records({event.key for event in events})
+            self.dropped(sorted(key for key, record in records.items() if not record.head))
+        return events
+
+    def evict(
+        self,
+        collection: str,
+        may_send: Callable[[Key], bool],
+        push: Callable[[frozenset[EventId]], set[EventId]],
+    ) -> int:
+        selectors = [each.selector for each in self.current.values()]
+        tests = [selector.matches for selector in selectors if selector.collection == collection]
+        with self.replica.storage.snapshot() as reader:
+            held = (self.replica.states.with_fields(reader, r) for r in reader.scan(collection))
+            heads = {
+                record.key: record.head
+                for record in held
+                if may_send(record.key) and not any(matches(record) for matches in tests)
+            }
+        lacking = push(frozenset().union(*heads.values()))
+        return self.drop({key: head for key, head in heads.items() if lacking.isdisjoint(head)})
