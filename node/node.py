@@ -31,6 +31,7 @@ from .runtime.core import Core, HasCore
 from .storage.opening import Durability, Location, open_storage
 from .storage.storage import Record, Storage
 from .sync.full.role import FullRole
+from .sync.role import Role
 from .write.adapter import Adapted, Collection, M, adapter_of, name_of
 from .write.changeset import ChangeSet
 from .write.transaction import DEFAULT_TIMEOUT, Transaction
@@ -56,7 +57,6 @@ if TYPE_CHECKING:
     from .query.snapshot import Snapshot
     from .rules.validators import Validator
     from .sync.policy import Policy
-    from .sync.role import Role
     from .transfer.importing import Imported
     from .trees.tree import Tree
 
@@ -620,11 +620,11 @@ class Node(HasCore, AsyncClosing):
         await in_thread(self.close)
 
 
-def role_of(node: Node) -> "Role":
+def role_of(node: Node) -> Role:
     return node._role  # noqa: SLF001 (an attribute would be a public name)
 
 
-def _choose_role(core: Core, ephemeral: bool) -> "Role":
+def _choose_role(core: Core, ephemeral: bool) -> Role:
     """A database is light for good: as a full node it would pass off snapshots as history."""
     storage = core.replica.storage
     if storage.metadata().get("role") != b"light":

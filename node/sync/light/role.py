@@ -7,16 +7,16 @@ from ....proto import messages as wire
 from ....proto.errors import AccessError, ValidationError
 from ....proto.event import Event
 from ....proto.ids import EventId, Key
-from ...engine.removal import discard
 from ...runtime.core import Core
 from ...write.changeset import NodeHooks
 from ..exchange import Context, Exchange
 from ..policy import Policy, overrides
+from ..role import Role
 from .client import LightClient
 from .interests import Interests
 
 
-class LightRole(Interests):
+class LightRole(Interests, Role):
     pushes_everything = False
 
     def __init__(self, core: Core) -> None:
@@ -37,7 +37,7 @@ class LightRole(Interests):
         raise ValidationError(f"a light node has no whole history to {purpose}")
 
     def discard(self, ids: Collection[EventId]) -> list[Event] | None:
-        if events := discard(self.replica, ids):
+        if events := super().discard(ids):
             records = self.replica.storage.records({event.key for event in events})
             self.dropped(sorted(key for key, record in records.items() if not record.head))
         return events
