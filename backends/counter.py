@@ -66,7 +66,7 @@ class CounterBackend:
 
 def clamped(total: int) -> int:
     """What a counter with this exact sum reads."""
-    return min(max(total, MIN_INT), MAX_INT)
+    return MIN_INT if total < MIN_INT else MAX_INT if total > MAX_INT else total
 
 
 def _within_range(amount: int) -> int:
@@ -106,16 +106,18 @@ class CounterField(FieldType):
 
     def add(self, edit: Any) -> None:
         """A sum that has overflowed may stay out of range, but must not move further out."""
-        CounterBackend.check(amount := plain(edit))
+        if type(amount := edit) is not int:
+            CounterBackend.check(amount := plain(edit))
         stored, change = self.stored, sum(self.edits) + amount
-        if amount * (stored + change) > 0:
+        value = clamped(stored + change)
+        if value != stored + change and amount * value > 0:
             _within_range(stored + change)
         if abs(change) > _MOST_CARRIES * MAX_INT:
             raise LimitError(
                 f"the counter's exact sum is {stored}, and one transaction can change it by "
                 f"{_MOST_CARRIES} * (2**63 - 1) at most; increment it in several"
             )
-        self.edits, self.value = [change], clamped(stored + change)
+        self.edits, self.value = [change], value
 
     def assign(self, value: Value) -> None:
         if (value := CounterBackend.preview(0, plain(value))) != self.value:
@@ -123,10 +125,10 @@ class CounterField(FieldType):
 
     def operations(self, writer: bytes) -> list[Value]:
         """An operation has 64 bits, so a larger change takes several."""
-        amounts = [clamped(rest := sum(self.edits))]
-        while rest := rest - amounts[-1]:
-            amounts.append(clamped(rest))
-        return [*amounts[1:], amounts[0]]
+        amounts = [clamped(rest := self.edits[0])]
+        while rest := rest - amounts[0]:
+            amounts.insert(0, clamped(rest))
+        return amounts
 
     def rebase(self, state: PropertyBackend | None) -> Self:
         moved = type(self)(self.backend, state, self.field)

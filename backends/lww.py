@@ -44,6 +44,16 @@ class LwwBackend:
     def begin(self) -> "LwwTransaction":
         return LwwTransaction(self)
 
+    def overwritten_by(self, events: Sequence[Event]) -> "LwwBackend":
+        """The registers after events that each follow all before them, so that every write wins."""
+        values, stamps = self.values.copy(), self.stamps.copy()
+        for event in events:
+            stamp, writes = (event.generation, event.id), event.operations["lww"]
+            values.update(writes)
+            for field in writes:
+                stamps[field] = stamp
+        return LwwBackend(values, stamps)
+
     def dump(self) -> bytes:
         """A table of the writing events, then an offset into it and a value for each register."""
         table: dict[Stamp, int] = {}

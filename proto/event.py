@@ -17,7 +17,18 @@ from .errors import (
     ValidationError,
     VersionError,
 )
-from .ids import ID_BYTES, WRITER_BYTES, Clock, EventId, Key, check_key, check_name, describe, short
+from .ids import (
+    ALWAYS_FITS,
+    ID_BYTES,
+    WRITER_BYTES,
+    Clock,
+    EventId,
+    Key,
+    check_key,
+    check_name,
+    describe,
+    short,
+)
 from .limits import (
     MAX_EVENT_BYTES,
     MAX_EVENT_ITEMS,
@@ -231,12 +242,14 @@ def _decode(event_id: EventId, data: bytes) -> Event:
         raise ValidationError("it deletes the entity and has operations too")
     items = count_items(extensions) if extensions else 0
     for backend, fields in operations.items():
-        check_name(backend, "a backend name")
+        if type(backend) is not str or len(backend) > ALWAYS_FITS:  # Decoded text is valid.
+            check_name(backend, "a backend name")
         if type(fields) is not dict or not fields:
             raise ValidationError(f"its operations for {backend!r} are not a map with fields")
         items += len(fields)
         for field, operation in fields.items():
-            check_name(field, "a field name")
+            if type(field) is not str or len(field) > ALWAYS_FITS:
+                check_name(field, "a field name")
             kind = type(operation)
             if kind is list or kind is dict or (kind is int and operation > MAX_INT):
                 items += count_items(operation)

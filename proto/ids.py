@@ -14,7 +14,7 @@ Key: TypeAlias = tuple[str, str]
 """A collection and an entity id."""
 
 _CROCKFORD: Final = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
-_ALWAYS_FITS: Final = MAX_NAME_BYTES // 4
+ALWAYS_FITS: Final = MAX_NAME_BYTES // 4
 
 
 class Clock(tuple[EventId, ...]):
@@ -61,7 +61,7 @@ def describe(key: Key) -> str:
 
 def check_name(name: object, what: str) -> str:
     """`name` as a plain `str`, if it is a string that fits. `what` names it in the error."""
-    if type(name) is str and name.isascii() and len(name) <= _ALWAYS_FITS:
+    if type(name) is str and name.isascii() and len(name) <= ALWAYS_FITS:
         return name
     if not isinstance(name, str):
         raise ValidationError(f"{what} must be a string, not {type(name).__name__}")
@@ -79,8 +79,8 @@ def check_key(collection: Any, entity: Any) -> Key:
     """Both as plain strings. Refuses a collection or an id that is not a name, or is empty."""
     if (
         type(collection) is type(entity) is str
-        and 0 < len(collection) <= _ALWAYS_FITS
-        and 0 < len(entity) <= _ALWAYS_FITS
+        and 0 < len(collection) <= ALWAYS_FITS
+        and 0 < len(entity) <= ALWAYS_FITS
         and collection.isascii()
         and entity.isascii()
     ):

@@ -15,7 +15,7 @@ from ...proto.limits import KIB, MIB
 from ...proto.packing import pack, unpack, unpack_trusted
 from ...proto.ready import ReadySet
 from ...proto.values import Value
-from .edits import check_edit
+from .edits import Edit, check_edit
 from .pool import DocumentPool
 from .yrs_document import Base, Document, Operation
 from .yrs_update import EMPTY_UPDATE, parse, writer_client
@@ -151,15 +151,17 @@ class TextBackend:
         return f"{text[:position]}{insertion}{text[position + count :]}"
 
     def encode(self, field: str, edits: Sequence[Any], writer: bytes) -> Value:
-        history = self._histories.get(field, _NO_HISTORY)
-        length = len(self.values.get(field, ""))
-        checked = []
+        length, checked = len(self.values.get(field, "")), []
         for edit in edits:
             checked.append(check_edit(edit, length))
             length += len(edit[2]) - edit[1]
+        return self.encode_checked(field, checked, writer)
+
+    def encode_checked(self, field: str, checked: list[Edit], writer: bytes) -> Value:
+        history = self._histories.get(field, _NO_HISTORY)
         initial, update = "", EMPTY_UPDATE
         if history is _NO_HISTORY and checked:
-            initial = checked.pop(0)[2]
+            initial, checked = checked[0][2], checked[1:]
         if checked:
             client = writer_client(writer)
             document = history.lease(client)

@@ -1,11 +1,12 @@
 """Texts as a program writes them: the marker, assignment, and the editor."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ...proto.values import Value
 from ..field_type import Editable, FieldType
 from .backend import TextBackend
-from .edits import splices
+from .edits import check_edit, splices
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,13 +23,20 @@ class TextField(FieldType):
     merged_by, marker, plain, no_edit = TextBackend, Text, str, (0, 0, "")
     shares_initial_value = True
 
+    def add(self, edit: Any) -> None:
+        text = self.value or ""
+        position, count, insertion = edit = check_edit(edit, len(text))
+        self.value = f"{text[:position]}{insertion}{text[position + count :]}"
+        self.edits.append(edit)
+
     def assign(self, value: Value) -> None:
         text = TextBackend.preview(None, (0, 0, value))
         self.edits += [(0, 0, text)] if self.value is None else splices(self.value, text)
         self.value = text
 
     def operations(self, writer: bytes) -> list[Value]:
-        return [(self.state or TextBackend()).encode(self.field, self.edits, writer)]
+        state = self.state if isinstance(self.state, TextBackend) else TextBackend()
+        return [state.encode_checked(self.field, self.edits, writer)]
 
 
 class TextEdit:

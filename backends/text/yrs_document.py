@@ -15,7 +15,7 @@ from ...proto.errors import ValidationError
 from .edits import Edit
 from .yrs_ledger import Ledger
 from .yrs_typing import Typing
-from .yrs_update import EMPTY_UPDATE, ROOT, Update, parse, seed, spell
+from .yrs_update import EMPTY_UPDATE, ROOT, Update, encode_update, parse, seed
 
 Operation: TypeAlias = tuple[str, bytes]
 """An initial text ("" for none), and an update."""
@@ -71,7 +71,7 @@ class Document:
         """Make edits that are within bounds, and return them as one update."""
         text, first = self.read(), self._ledger.clock(self.client)
         steps: list[Update] = []
-        spelt = EMPTY_UPDATE
+        encoded = EMPTY_UPDATE
         for edit in edits:
             position, count, insertion = edit
             typed = self._typing.take(edit) if self._typing else None
@@ -80,16 +80,18 @@ class Document:
                 typed = self._typing.insert(insertion) if self._typing else None
             if typed is not None:
                 self._ledger.admit(typed)
-                self._transact(self._doc.apply_update, spelt := spell(typed))
+                self._transact(self._doc.apply_update, encoded := encode_update(typed))
                 steps.append(typed)
             text = f"{text[:position]}{insertion}{text[position + count :]}"
         self.text = text
-        if len(steps) == 1 and spelt != EMPTY_UPDATE:
-            return spelt
+        if len(steps) == 1 and encoded != EMPTY_UPDATE:
+            return encoded
         blocks = [block for step in steps for block in step[2]]
-        spelt = spell((self.client, first, blocks, [span for step in steps for span in step[3]]))
-        parse(spelt)  # What a commit accepts, every peer must accept.
-        return spelt
+        encoded = encode_update(
+            (self.client, first, blocks, [span for step in steps for span in step[3]])
+        )
+        parse(encoded)  # What a commit accepts, every peer must accept.
+        return encoded
 
     def _seek(self, text: str, edit: Edit) -> Update:
         """Have Yrs make the edit's deletion, and if it inserts, put the caret where it does.
@@ -118,7 +120,7 @@ class Document:
                     self._root.remove_range(transaction, offset, size)
                 if insertion:
                     self._root.insert_embed(transaction, offset, 0)
-                    self._doc.apply_update(transaction, spell((0, 0, [], [mark])))
+                    self._doc.apply_update(transaction, encode_update((0, 0, [], [mark])))
             finally:
                 del transaction
 

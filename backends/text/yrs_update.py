@@ -52,28 +52,32 @@ def seed(initial: str) -> tuple[bytes, bytes]:
     """The hash of an initial text, and the update that inserts it, the same on every node."""
     digest = blake3(initial.encode()).digest()
     client = _SEED_BIT + int.from_bytes(digest[:8]) % _SEED_BIT
-    return digest, spell((client, 0, [(None, None, 0, initial)], []))
+    return digest, encode_update((client, 0, [(None, None, 0, initial)], []))
 
 
-def spell(update: Update) -> bytes:
+def encode_update(update: Update) -> bytes:
     """The inverse of `parse`. The deletions may be in any order."""
     client, clock, blocks, deleted = update
-    parts = [b"\x01", _spell(len(blocks)), _spell_id((client, clock))] if blocks else [b"\0"]
+    parts = (
+        [b"\x01", _encode_number(len(blocks)), _encode_id((client, clock))] if blocks else [b"\0"]
+    )
     for origin, right, length, text in blocks:
         data = text.encode()
         kind = _STRING if text else _DELETED
         parts += (
             b"%c" % (kind | (_HAS_ORIGIN if origin else 0) | (_HAS_RIGHT if right else 0)),
-            (_spell_id(origin) + _spell_id(right)) or _PARENT,
-            _spell(len(data) or length),
+            (_encode_id(origin) + _encode_id(right)) or _PARENT,
+            _encode_number(len(data) or length),
             data,
         )
+    if not deleted:
+        return b"".join(parts) + b"\0"
     ranges: dict[int, list[bytes]] = {}
     for owner, start, end in sorted(deleted):
-        ranges.setdefault(owner, []).append(_spell(start) + _spell(end - start))
-    parts.append(_spell(len(ranges)))
-    for owner, spelt in ranges.items():
-        parts += (_spell(owner), _spell(len(spelt)), *spelt)
+        ranges.setdefault(owner, []).append(_encode_number(start) + _encode_number(end - start))
+    parts.append(_encode_number(len(ranges)))
+    for owner, encoded in ranges.items():
+        parts += (_encode_number(owner), _encode_number(len(encoded)), *encoded)
     return b"".join(parts)
 
 
@@ -198,27 +202,27 @@ def _pair(data: bytes, at: int) -> tuple[Id, int]:
     Nearly all client ids take eight bytes and recur, so those are remembered.
     """
     end = at + 8
-    spelling = data[at:end]
-    client = _known_clients.get(spelling)
+    encoding = data[at:end]
+    client = _known_clients.get(encoding)
     if client is None:
         client, end = _number(data, at, 2 * _SEED_BIT - 1)
         if end == at + 8:
             if len(_known_clients) >= 4096:
                 _known_clients.clear()
-            _known_clients[spelling] = client
+            _known_clients[encoding] = client
     number, end = _number(data, end)
     return (client, number), end
 
 
-def _spell_id(unit: Id | None) -> bytes:
-    return _spell(unit[0]) + _spell(unit[1]) if unit else b""
+def _encode_id(unit: Id | None) -> bytes:
+    return _encode_number(unit[0]) + _encode_number(unit[1]) if unit else b""
 
 
-@lru_cache(maxsize=256)
-def _spell(number: int) -> bytes:
-    spelling = bytearray()
+@lru_cache(maxsize=4096)
+def _encode_number(number: int) -> bytes:
+    encoding = bytearray()
     while number >= 0x80:
-        spelling.append(number & 0x7F | 0x80)
+        encoding.append(number & 0x7F | 0x80)
         number >>= 7
-    spelling.append(number)
-    return bytes(spelling)
+    encoding.append(number)
+    return bytes(encoding)

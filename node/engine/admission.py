@@ -19,7 +19,7 @@ from ...proto.event import Event, check_transaction, load_event
 from ...proto.ids import Clock, EventId, Key, describe, short
 from ..storage.storage import Floor, Record
 from .source import Lookup, looked_up, outline_of
-from .state import Registry, check_operations
+from .state import LWW, Registry, check_operations
 
 Group: TypeAlias = Sequence[Event]
 """The events of one transaction, or all of them that this node is to get."""
@@ -112,7 +112,8 @@ class Admission:
                 self._blocked[parent].append(orphan)
             return orphan
         for event in fresh:
-            check_operations(event, self._registry)
+            if len(event.operations) > (LWW in event.operations):  # Any value suits a register.
+                check_operations(event, self._registry)
 
         self.duplicates += len(group) - len(fresh)
         if fresh:

@@ -10,27 +10,27 @@ from ..storage.storage import Record
 class Entity(Mapping[str, Value]):
     """An immutable mapping of plain values. Lists and dicts in it are copied when read."""
 
-    __slots__ = ("_fields", "_head", "_key", "_revision")
+    __slots__ = ("_collection", "_fields", "_head", "_id", "_revision")
 
     def __init__(self, record: Record, fields: Mapping[str, Value] | None = None) -> None:
         """Without `fields`, it has those of the record."""
-        self._key = record.key
+        self._collection, self._id = record.key
         self._head = record.head
         self._revision = record.revision
         self._fields = (record.fields or {}) if fields is None else fields
 
     @property
     def collection(self) -> str:
-        return self._key[0]
+        return self._collection
 
     @property
     def id(self) -> str:
-        return self._key[1]
+        return self._id
 
     @property
     def ref(self) -> Ref:
         """The value that points at this entity."""
-        return Ref(*self._key)
+        return Ref(self._collection, self._id)
 
     @property
     def head(self) -> Clock:

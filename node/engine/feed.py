@@ -40,7 +40,7 @@ UNKNOWN: Final = Batch((), (), "unknown")
 Observer: TypeAlias = Callable[[Batch], None]
 
 
-class Changes(NamedTuple):
+class Written(NamedTuple):
     reader: Reader
     """A snapshot."""
     keys: set[Key]
@@ -57,12 +57,12 @@ class Cursor:
         self.position = storage.log_end()
 
     @contextmanager
-    def changes(self) -> Iterator[Changes]:
+    def changes(self) -> Iterator[Written]:
         """What has changed, with a snapshot to read it from. The cursor stays where it is."""
         # The snapshot includes all up to this position. What it has beyond is named again later.
         position = self._storage.log_end()
         with self._storage.snapshot() as reader:
-            yield Changes(reader, self._storage.changes(self.position), position)
+            yield Written(reader, self._storage.changes(self.position), position)
 
     def take_keys(self, most: int) -> set[Key] | None:
         """Move to the end, and return the entities passed; `None` after over `most` positions."""

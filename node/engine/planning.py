@@ -11,9 +11,9 @@ from ...proto.values import Value, same_value
 from ..storage.storage import Floor, Reader, Record, Write
 from .replica import Replica
 from .source import StoredEvents, places
-from .state import EntityState, advance
+from .state import EntityState, advance, advance_chain
 
-# The constructor of a named tuple is a Python call, and a commit would make four.
+# The constructor of a named tuple is a Python call, and a commit would make three.
 _new: Final[Any] = tuple.__new__
 
 
@@ -22,21 +22,19 @@ def extend(replica: Replica, record: Record, fresh: Sequence[Event], commits: in
     # Events that form a chain from the head are all of the other side's own history, and the
     # head is their only meet, so a comparison could only say StrictAscends, one to a layer.
     tips: Sequence[EventId] = record.head or (record.root,)
-    ready_sets: Iterable[ReadySet[Event]]
-    layers = []
+    old = replica.states.of(replica.storage, record)
     for event in fresh:
         if event.parents != tips:
             head, ready_sets = _compare(replica, record, fresh)
             generation = max(record.generation, *[event.generation for event in fresh])
+            new = advance(old, ready_sets, replica.registry)
             break
         tips = (event.id,)
-        layers.append(_new(ReadySet, ((), (event,))))
     else:
         replica.counters["StrictAscends"] += 1
-        head, ready_sets, generation = _new(Clock, tips), layers, event.generation
+        head, generation = _new(Clock, tips), event.generation
+        new = advance_chain(old, fresh, replica.registry)
 
-    old = replica.states.of(replica.storage, record)
-    new = advance(old, ready_sets, replica.registry)
     changed = (new.life != old.life and new.exists != old.exists) or _differ(
         old.fields, new.fields, event
     )

@@ -85,9 +85,9 @@ class EntityState:
         claim = self.claims.get(field)
         if claim is None:
             return LWW
-        registers = self.backends.get(LWW)
-        stamp = registers.stamps.get(field) if isinstance(registers, LwwBackend) else None
-        return LWW if stamp and stamp > claim[:2] else claim[2]
+        registers: Any = self.backends.get(LWW, _NO_REGISTERS)
+        is_overwritten = field in registers.stamps and registers.stamps[field] > claim[:2]
+        return LWW if is_overwritten else claim[2]
 
     @property
     def exists(self) -> bool:
@@ -166,7 +166,6 @@ def advance(
     how a deletion beats the edits that are concurrent with it.
     """
     life, weight, skipped = state.life, state.weight, state.skipped
-    unknown: set[str] = set()
     backends, claims = state.backends.copy(), state.claims.copy()
     begun: dict[str, BackendTransaction] = {}
     try:
@@ -177,7 +176,6 @@ def advance(
                     if latest > life:
                         _roll_back(begun)
                         life, weight, skipped, backends, claims = latest, 0, frozenset(), {}, {}
-                        unknown.clear()
                     ready = ReadySet(
                         ready.primary, [e for e in ready.concurrency if e.life == life]
                     )
@@ -194,7 +192,7 @@ def advance(
                                 claims[field] = claim
             for name, event in touched.items():
                 if name not in registry or name in skipped:
-                    unknown.add(name)
+                    skipped |= {name} - {UNSET}
                     continue
                 try:
                     if name not in begun:
@@ -211,14 +209,29 @@ def advance(
     except BaseException:
         _roll_back(begun)
         raise
-    if unknown:
-        skipped |= unknown - {UNSET}
     return EntityState(life, backends, claims, skipped, weight)
+
+
+def advance_chain(state: EntityState, events: Sequence[Event], registry: Registry) -> EntityState:
+    """`advance` for events that each descend from all that came before.
+
+    If they write only registers in one life, no claim moves and nothing has to be compared.
+    """
+    life, weight = events[0].life, 0
+    for event in events:
+        if len(event.operations) != 1 or LWW not in event.operations or event.life != life:
+            return advance(state, one_by_one(events), registry)
+        weight += len(event.data)
+    base = state if life == state.life else EMPTY_STATE
+    registers: Any = base.backends.get(LWW, _NO_REGISTERS)
+    backends = {**base.backends, LWW: registers.overwritten_by(events)}
+    return EntityState(life, backends, base.claims, base.skipped, base.weight + weight)
 
 
 def one_by_one(events: Iterable[Event]) -> Iterable[ReadySet[Event]]:
     """Events in causal order as ready sets of one."""
-    return (ReadySet((), (event,)) for event in events)
+    for event in events:
+        yield tuple.__new__(ReadySet, ((), (event,)))  # The constructor is a Python call.
 
 
 def _roll_back(begun: dict[str, BackendTransaction]) -> None:

@@ -7,6 +7,7 @@ from ...backends import PropertyBackend
 from ...backends.field_type import FieldChange, FieldType
 from ...backends.field_types import BY_BACKEND, MARKERS, marked_type
 from ...proto.errors import ClosedError, LimitError, NotFoundError, ValidationError
+from ...proto.event import Operations
 from ...proto.ids import check_name, describe
 from ...proto.values import Value, copy_value, normalise, plain, same_value
 from ..engine.state import BUILT_IN, EMPTY_STATE, LWW, UNSET, EntityState, Registry
@@ -71,7 +72,7 @@ class Change:
         elif kind and type(plain(value)) is not kind.plain:
             kind = None
         if kind:
-            self._apply(self.edits_of(field, kind.merged_by), kind.assign, value)
+            self._apply(self.edits_of(field, kind.merged_by), kind.assign, (value,))
             return
         try:
             self.fields[field] = normalise(value)
@@ -91,11 +92,12 @@ class Change:
         self, field: str, kind: type[FieldType], action: Callable[..., None], *arguments: Any
     ) -> None:
         """Call `action` with the field's `kind` of change and `arguments`."""
-        field = self.require(field, kind)
-        edits: Any = self.edits_of(field, kind.merged_by)
-        if field not in self.fields:
-            edits.assign(kind.plain())
-        self._apply(edits, action, *arguments)
+        edits: Any = self.edits.get(field := self.require(field, kind))
+        if type(edits) is not kind:
+            edits = kind(kind.merged_by, self.base.backends.get(kind.merged_by.name), field)
+            if field not in self.fields:
+                edits.assign(kind.plain())
+        self._apply(edits, action, arguments)
 
     def operate(self, backend: type[PropertyBackend], field: str, edit: Any) -> None:
         field = self.writable(field)
@@ -103,7 +105,7 @@ class Change:
             raise ValidationError(f"{backend!r} is not among the `backends` of this node")
         if backend.name in self.base.skipped:
             raise ValidationError(f"{describe(self.read.key)} has no {backend.name!r} state here")
-        self._apply(self.edits_of(field, backend), FieldChange.add, edit)
+        self._apply(self.edits_of(field, backend), FieldChange.add, (edit,))
 
     def edits_of(self, field: str, backend: type[PropertyBackend]) -> FieldChange:
         """The field's edits through `backend`, or new ones that are not yet part of the change."""
@@ -113,7 +115,7 @@ class Change:
         kind = BY_BACKEND.get(backend.name, FieldChange)
         return kind(backend, self.base.backends.get(backend.name), field)
 
-    def _apply(self, edits: Any, action: Callable[..., None], *arguments: Any) -> None:
+    def _apply(self, edits: Any, action: Callable[..., None], arguments: tuple[Any, ...]) -> None:
         field = edits.field
         try:
             action(edits, *arguments)
@@ -123,19 +125,20 @@ class Change:
             edits.add(edits.no_edit)
         if edits.edits:
             self.fields[field], self.edits[field] = edits.value, edits
-            self.lent.pop(field, None)
+            if self.lent:
+                self.lent.pop(field, None)
 
     def require(self, field: str, kind: type[FieldType]) -> str:
         """`writable`, for a field that is missing or has this type."""
         field, name = self.writable(field), kind.merged_by.name
-        if field in self.fields and self.owner(field) != name:
+        owner = self.owner if self.edits else self.base.owner
+        if field in self.fields and owner(field) != name:
             problem = f"it is no {name} field; assign {kind.marker.__name__}(...) first"
             raise self.error(field, problem)
         return field
 
-    def open_editor(self, field: str, kind: type[FieldType]) -> str:
-        """`require`, for a field whose editor is handed out."""
-        return self.require(field, kind)
+    open_editor = require
+    """`require`, for a field whose editor is handed out."""
 
     def writable(self, field: str) -> str:
         """The field's name as a plain `str`, or an error if it cannot be written now."""
@@ -156,19 +159,21 @@ class Change:
         self.life, self.exists = self.read.life + self.read.exists + exists, exists
         self.base, self.fields, self.edits, self.lent = EMPTY_STATE, {}, {}, {}
 
-    def operations(self, writer: bytes) -> list[dict[str, dict[str, Value]]]:
-        """The operations of the transaction's event, then of each event that must precede it."""
-        events: list[dict[str, dict[str, Value]]] = [{}]
+    def operations(self, writer: bytes, earlier: list[Operations]) -> Operations:
+        """Those of the transaction's event. Any that must precede it are added to `earlier`."""
+        operations: dict[str, dict[str, Value]] = {}
         for field, edits in self.edits.items():
             if isinstance(edits, str):
-                events[0].setdefault(edits, {})[field] = self.fields.get(field)
-                continue
-            try:
-                operations = edits.operations(writer)
-            except ValueError as error:
-                raise self.error(field, error) from None
-            for at, operation in enumerate(reversed(operations)):
-                if at == len(events):
-                    events.append({})
-                events[at].setdefault(edits.backend.name, {})[field] = operation
-        return events
+                name, operation = edits, self.fields.get(field)
+            else:
+                try:
+                    name, (*first, operation) = edits.backend.name, edits.operations(writer)
+                except ValueError as error:
+                    raise self.error(field, error) from None
+                if first:
+                    earlier += [{name: {field: each}} for each in first]
+            if name in operations:
+                operations[name][field] = operation
+            else:
+                operations[name] = {field: operation}
+        return operations

@@ -16,8 +16,8 @@ from ...proto.errors import (
     TransactionTimeoutError,
     ValidationError,
 )
-from ...proto.event import Event, check_transaction, make_event
-from ...proto.ids import Clock, Key, describe
+from ...proto.event import Event, Operations, check_transaction, make_event
+from ...proto.ids import Clock, Key, check_key, describe
 from ...proto.values import Id, Value, key_of
 from ..engine.feed import LOCAL
 from ..engine.planning import extend
@@ -91,7 +91,7 @@ class ChangeSet:
     def touch(self, collection: str, id: Id) -> Change:
         """The change to an entity, which need not exist."""
         self.check_open()
-        key = key_of(collection, id)
+        key = check_key(collection, id) if type(id) is str else key_of(collection, id)
         change = self.pending.get(key)
         if change is None:
             replica = self.core.replica
@@ -161,7 +161,7 @@ class ChangeSet:
             for key, change in self.pending.items():
                 if change.lent or self.hooks:
                     self.take_back(change)
-                if change.is_written:
+                if change.edits or change.is_written:
                     reads[key] = change.read
             self.events = self._store(reads) if reads else []
         finally:
@@ -198,32 +198,31 @@ class ChangeSet:
         transaction = writer.next_transaction(reads.values())
         time = int(writer.clock() * 1000)
         by_entity: dict[Key, list[Event]] = {}
-        earlier, members = [], []
+        members: list[Event] = []
+        steps: list[Event] = []
         for key, read in reads.items():
             change = self.pending[key]
-            operations = change.operations(transaction.writer)
+            earlier: list[Operations] = []
+            fresh: list[Event] = []
+            operations = change.operations(transaction.writer, earlier)
             parents, generation = read.head or Clock((read.root,)), read.generation + 1
-            fresh = by_entity[key] = []
             # A transaction has one event of an entity, so each earlier one is a transaction too.
-            while len(operations) > 1:
+            for step in earlier:
                 own = writer.next_transaction([read])
-                event = make_event(
-                    key, parents, generation, change.life, own, time, operations.pop()
-                )
-                parents, generation = Clock([event.id]), generation + 1
-                fresh.append(event)
-                earlier.append(event)
-            event = make_event(
-                key, parents, generation, change.life, transaction, time, operations[0]
-            )
+                fresh.append(make_event(key, parents, generation, change.life, own, time, step))
+                parents, generation = Clock([fresh[-1].id]), generation + 1
+            steps += fresh
+            event = make_event(key, parents, generation, change.life, transaction, time, operations)
             fresh.append(event)
             members.append(event)
+            by_entity[key] = fresh
         if len(members) > 1:
             check_transaction(members)
-        return by_entity, earlier + members
+        return by_entity, steps + members if steps else members
 
     def end(self) -> None:
         self.is_open, self._deadline = False, None
         for change in self.pending.values():
             change.is_open = False
-        self.pending, self.hooks = {}, {}
+        self.pending = {}
+        self.hooks.clear()

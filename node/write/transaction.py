@@ -72,8 +72,10 @@ class Transaction:
     def edit(self, collection: type[M], id: Id) -> M: ...
     def edit(self, collection: Collection, id: Id) -> Any:
         """The entity as a mutable mapping or model, with this transaction's changes so far."""
-        name = collection if isinstance(collection, str) else self._name(collection)
-        return self._present(collection, self._changes.existing(name, id))
+        if type(collection) is str:  # The commonest call, without the two steps for a model.
+            change = self._changes.existing(collection, id)
+            return self._edits.setdefault(change, Edit(change))
+        return self._present(collection, self._changes.existing(self._name(collection), id))
 
     def delete(self, collection: Collection, id: Id) -> None:
         """Delete the entity everywhere. Its history stays."""
@@ -87,9 +89,7 @@ class Transaction:
     def _present(self, collection: Collection, change: Change) -> Any:
         if not isinstance(collection, str):
             return collection.__adapter__.over_change(self._changes, change)
-        if change not in self._edits:
-            self._edits[change] = Edit(change)
-        return self._edits[change]
+        return self._edits.setdefault(change, Edit(change))
 
     def commit(self) -> None:
         """Store every change, or raise and store none. Either way the transaction ends."""

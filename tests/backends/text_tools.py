@@ -1,4 +1,4 @@
-"""Events for text states, and updates spelt out by hand."""
+"""Events for text states, and updates encoded out by hand."""
 
 from anabranch.backends.text.backend import TextBackend
 from anabranch.proto.event import decode_event, make_event, root_id

@@ -69,9 +69,7 @@ def test_commits_reach_other_processes_after_a_harmless_action(action, db, open_
 def test_a_copy_during_a_write_lets_no_other_writer_in(db):
     with closing(SqliteStorage(db)) as storage, process(db.parent) as run:
         run("node = Node('a.db')")
-        run(
-            "from anabranch.node.storage.sqlite import wait; wait.BUSY_SECONDS = 0"
-        )
+        run("from anabranch.node.storage.sqlite import wait; wait.BUSY_SECONDS = 0")
         with storage.hold():
             shutil.copytree(db.parent, db.parent.with_name("copy"))
             run("add('b')", "locked")
