@@ -34,6 +34,18 @@ def test_a_package_imports_only_from_those_above_it(layer):
     assert [(path, m) for path, m in ours if len(m) < 2 or m[1] not in allowed] == []
 
 
+def test_only_the_write_loop_writes_entities_to_storage():
+    """The conformance kit is left out, since writing to a storage is what it tests."""
+
+    def writes(path):
+        calls = (n for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.Call))
+        return any(ast.unparse(call.func).lower().endswith("storage.write") for call in calls)
+
+    files = (path for layer in LAYERS for path in (PROJECT / layer).rglob("*.py"))
+    found = {path.relative_to(PROJECT).as_posix() for path in files if writes(path)}
+    assert {name for name in found if "sim/testing" not in name} == {"node/engine/replica.py"}
+
+
 @pytest.mark.parametrize("layer", WITHOUT_IO)
 def test_the_lower_packages_do_no_io(layer):
     assert [(path, module) for path, module in imports(layer) if module[0] in IO_MODULES] == []
