@@ -14,11 +14,12 @@ from itertools import islice
 from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.errors import InvalidEventError, LimitError, VersionError
-from ...proto.event import Event, decode_event, load_event
+from ...proto.event import Event, TransactionId, decode_event, load_event
 from ...proto.ids import EventId
 from ...proto.limits import BATCH_WEIGHT, MAX_WAITING_WEIGHT
 from .admission import Group, Rejection
 from .feed import UNKNOWN, Batch, Cursor
+from .log import log_between
 from .receiving import receive
 from .replica import Replica
 from .waiting import WaitingRoom
@@ -72,7 +73,7 @@ class Inbox:
 
     def apply(self, items: Iterable[EventLike]) -> Applied:
         """Deliver `items`, then raise the first refusal, if there was one."""
-        delivery = self.deliver(items)
+        delivery = self._deliver(items)
         if delivery.rejections:
             error = delivery.rejections[0].error
             error.add_note(
@@ -82,6 +83,17 @@ class Inbox:
         return Applied(delivery.stored, delivery.duplicates, self.waiting)
 
     def deliver(self, items: Iterable[EventLike | Part]) -> Delivery:
+        """Take in a file. If parts are left waiting, search the log for their other parts.
+
+        Storage has no index by transaction. `apply` is called too often to pay for the search.
+        """
+        delivery, storage = self._deliver(items), self._replica.storage
+        if self._room.unfinished:
+            logged = (load_event(s.id, s.data) for s in log_between(storage, 0, storage.log_end()))
+            self._store(self._take_visible(event.transaction for event in logged), delivery)
+        return delivery
+
+    def _deliver(self, items: Iterable[EventLike | Part]) -> Delivery:
         """Store all that can be stored, in batches of bounded weight, and account for the rest."""
         delivery = Delivery()
         events: list[tuple[Event, int]] = []
@@ -109,14 +121,18 @@ class Inbox:
                     groups.append((event,))
                 elif group := self._room.assemble(event, offered):
                     groups.append(group)
-            parts = {e.id: e.transaction for e, _ in events if self._room.has_part(e.transaction)}
+            unfinished = self._room.unfinished
+            parts = {e.id: e.transaction for e, _ in events if e.transaction in unfinished}
             self._observe_while_waiting()
         if parts:
-            # A transaction of which a member is stored is visible already, so nothing waits for it.
-            repeated = {parts[stored.id] for stored in self._replica.storage.events(parts)}
-            with self._lock:
-                groups += filter(None, map(self._room.take_part, sorted(repeated)))
+            groups += self._take_visible(parts[s.id] for s in self._replica.storage.events(parts))
         return groups
+
+    def _take_visible(self, transactions: Iterable[TransactionId]) -> list[Group]:
+        """A transaction of which a member is stored is visible already, so nothing waits for it."""
+        waiting = sorted({each for each in transactions if each in self._room.unfinished})
+        with self._lock:
+            return list(filter(None, map(self._room.take_part, waiting)))
 
     def _store(self, groups: list[Group], delivery: Delivery) -> None:
         while groups:

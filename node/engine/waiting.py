@@ -5,12 +5,15 @@ acknowledged to anyone, so a sender can always deliver it again. Not thread-safe
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, KeysView
 from itertools import chain
+from typing import TypeAlias
 
 from ...proto.event import Event, TransactionId
 from ...proto.ids import EventId, Key
 from .admission import Group, Orphan
+
+_Ids: TypeAlias = tuple[EventId, ...]
 
 
 class WaitingRoom:
@@ -18,9 +21,9 @@ class WaitingRoom:
         self._capacity = capacity
         self._weight = 0
         self._parts: dict[TransactionId, dict[Key, Event]] = {}
-        self._orphans: dict[EventId, Orphan] = {}
-        """By the least id of their events."""
-        self._blocked: defaultdict[EventId, set[EventId]] = defaultdict(set)
+        self._orphans: dict[_Ids, Orphan] = {}
+        """By the ids of their events. Two parts of one transaction may overlap."""
+        self._blocked: defaultdict[EventId, set[_Ids]] = defaultdict(set)
         self.events = 0
 
     def assemble(self, event: Event, offered: int) -> Group | None:
@@ -32,8 +35,10 @@ class WaitingRoom:
         self._count([event], 1)
         return self.take_part(event.transaction) if len(members) >= offered else None
 
-    def has_part(self, transaction: TransactionId) -> bool:
-        return transaction in self._parts
+    @property
+    def unfinished(self) -> KeysView[TransactionId]:
+        """The transactions of which some events wait for the others."""
+        return self._parts.keys()
 
     def take_part(self, transaction: TransactionId) -> Group:
         """Remove what has arrived of a transaction."""
@@ -42,7 +47,7 @@ class WaitingRoom:
         return members
 
     def park(self, orphan: Orphan) -> None:
-        name = min(event.id for event in orphan.events)
+        name = tuple(sorted(event.id for event in orphan.events))
         if name in self._orphans:
             self._take_orphan(name)
         self._orphans[name] = orphan
@@ -75,7 +80,7 @@ class WaitingRoom:
         while self._weight > self._capacity * 0.95:
             yield from next(oldest)
 
-    def _take_orphan(self, name: EventId) -> Group:
+    def _take_orphan(self, name: _Ids) -> Group:
         orphan = self._orphans.pop(name)
         self._count(orphan.events, -1)
         for parent in orphan.missing:

@@ -40,7 +40,7 @@ class Sorter:
         self._db.execute(_SCHEMA).fetchall()
 
     def add(self, event: Event, offered: int) -> None:
-        """A transaction is marked as a part if it has its `offered` number of events, not all."""
+        """`offered` is how many events of its transaction must be there for it to be applied."""
         db = self._db
         if db.execute("SELECT 1 FROM lines WHERE id = ?", (event.id,)).fetchall():
             return
@@ -63,8 +63,8 @@ class Sorter:
             "SELECT line, tx, members, offered FROM lines JOIN transactions USING (tx)"
             " ORDER BY rank, tx, collection, entity, id"
         ):
-            is_part = offered <= members < int.from_bytes(tx[-4:])
-            yield as_part(line, members) if is_part else line
+            held = max(members, offered)
+            yield as_part(line, held) if held < int.from_bytes(tx[-4:]) else line
 
     def _rank(self, start: bytes) -> None:
         """Raise a transaction's rank above its parents', ranking those first if need be."""
