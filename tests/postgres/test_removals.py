@@ -1,0 +1,10 @@
+"""The tests of discards and evictions, on PostgreSQL."""
+
+import pytest
+
+from tests.node.test_removals import *  # noqa: F403
+
+
+@pytest.fixture
+def location(url):
+    return url
