@@ -6,8 +6,8 @@ from tests.node.sync.test_light import (
     hub,
     light,
     test_a_live_query_follows_the_peer_and_its_window_is_refilled,
-    test_case_15_rows_that_left_while_unsubscribed_are_gone_and_nothing_is_deleted,
     test_refused_work_can_be_discarded_and_writing_goes_on,
+    test_rows_that_left_while_unsubscribed_are_gone_and_nothing_is_deleted,
 )
 from tests.node.test_transactions import (
     node,
