@@ -107,17 +107,16 @@ def test_a_server_that_is_stopped_keeps_its_new_database():
 def test_a_stopped_import_says_how_far_it_got(stop, code, after):
     script = f"""
 import signal
-from anabranch import Node
 from anabranch.cli import main
 from anabranch.node.transfer import importing
 
-def transact(node, work, transact=Node.transact, **options):
-    if len(node.fetch("notes")) == {after}:
+def transact(core, work, transact=importing.transact):
+    if len(list(core.replica.storage.scan("notes"))) == {after}:
         signal.raise_signal({int(stop)})
-    return transact(node, work, **options)
+    return transact(core, work)
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-Node.transact, importing.BATCH_RECORDS = transact, 2
+importing.transact, importing.BATCH_RECORDS = transact, 2
 main(["import", "new.db", "notes"])
 """
     options = {"capture_output": True, "text": True, "timeout": DEADLINE}
