@@ -7,7 +7,7 @@ import stat
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import TypeAlias
+from typing import IO, TypeAlias
 
 import apsw
 
@@ -98,9 +98,13 @@ def sync_descriptor(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def sync_file(path: str) -> None:
-    with open(path, "rb+") as file:
-        sync_descriptor(file.fileno())
+@contextmanager
+def open_synced(file: str | int, mode: str = "wb") -> Iterator[IO[bytes]]:
+    """Open a binary file. When the block has succeeded, its content is on the medium."""
+    with open(file, mode) as stream:
+        yield stream
+        stream.flush()
+        sync_descriptor(stream.fileno())
 
 
 def sync_folder(path: str) -> None:

@@ -6,13 +6,13 @@ import re
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import BinaryIO, Final, NamedTuple
+from typing import IO, Final, NamedTuple
 
 from ...proto.errors import ValidationError
 from ...proto.limits import KIB
 from ..engine.watermark import MIRROR_PREFIX
 from ..storage.storage import Storage
-from .disk import FilePath, create, draft_of, failing_as, publish, resolve, sync_file
+from .disk import FilePath, create, draft_of, failing_as, open_synced, publish, resolve
 
 _DESCRIPTOR: Final = re.compile(r"/dev/(stdout|stderr|fd/\d+)")
 _SQLITE_SIDE_FILE: Final = re.compile(r"(.+)-(wal|shm|journal)", re.DOTALL)
@@ -31,7 +31,7 @@ class FileKind(NamedTuple):
 @contextmanager
 def open_output(
     target: FilePath, kind: FileKind, storage: Storage | None = None
-) -> Iterator[BinaryIO]:
+) -> Iterator[IO[bytes]]:
     """A file whose content replaces `target` at the exit, atomically and durably."""
     path = check_output(target, kind, storage)
     with failing_as(f"write {path!r}"):
@@ -40,12 +40,8 @@ def open_output(
                 yield file
             return
         with draft_of(path) as draft:
-            with open(create(draft, like=path), "wb") as file:
-                yield file
-            mode = make_writable(draft)
-            sync_file(draft)
-            if not mode & 0o200:
-                os.chmod(draft, mode)
+            with open_synced(create(draft, like=path)) as new:
+                yield new
             publish(draft, path)
 
 
@@ -78,14 +74,6 @@ def is_stream(target: FilePath) -> bool:
     """Whether `target` is a pipe, a terminal or an open descriptor, which cannot be replaced."""
     kind = stat.S_IFMT(os.stat(target).st_mode) if os.path.exists(target) else None
     return kind in (stat.S_IFIFO, stat.S_IFCHR) or bool(_DESCRIPTOR.fullmatch(os.fspath(target)))
-
-
-def make_writable(draft: str) -> int:
-    """Let the owner write a draft that took a read-only file's mode. Returns that mode."""
-    mode = os.stat(draft).st_mode
-    if not mode & 0o200:
-        os.chmod(draft, mode | 0o200)
-    return mode
 
 
 def _is_of_kind(path: str, kind: FileKind) -> bool:

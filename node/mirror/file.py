@@ -13,9 +13,9 @@ import struct
 from array import array
 from collections.abc import Iterable, Iterator
 from contextlib import closing, suppress
-from io import BytesIO
+from io import BufferedReader, BytesIO
 from pathlib import Path
-from typing import BinaryIO, Final
+from typing import Final
 
 from ...proto.errors import InputError, StorageError
 from ...proto.event import Event, load_event
@@ -24,16 +24,7 @@ from ..engine.inbox import Inbox, Part
 from ..engine.log import log_between
 from ..engine.replica import Replica
 from ..engine.watermark import MIRROR_PREFIX, SavedMark
-from ..files.disk import (
-    create,
-    draft_of,
-    failing_as,
-    is_writable,
-    publish,
-    remove_drafts,
-    sync_descriptor,
-    sync_folder,
-)
+from ..files import disk
 from ..storage.storage import Watermark
 from .backlog import Backlog
 from .canonical import Sorter
@@ -89,7 +80,7 @@ class MirrorFile:
 
     @property
     def is_read_only(self) -> bool:
-        can_write = not self.lock.failure and is_writable(self.path)
+        can_write = not self.lock.failure and disk.is_writable(self.path)
         return not can_write and os.path.isdir(os.path.dirname(self.path))
 
     @property
@@ -100,19 +91,19 @@ class MirrorFile:
 
     def load(self, *, rehash: bool = True) -> int:
         """Take in outside changes, and return how many events were new."""
-        with failing_as(f"read the mirror {self.path!r}"):
-            if not rehash and self._is_as_known():
+        with disk.failing_as(f"read the mirror {self.path!r}"):
+            if not rehash and self._is_unchanged():
                 return 0
             if not self._content and not os.path.isdir(folder := os.path.dirname(self.path)):
                 raise StorageError(f"the folder {folder!r} of the mirror does not exist")
             with self.lock.hold():
-                return self._take_in(rehash)
+                return self._load_changes(rehash)
 
     def flush(self, full: bool = False, *, requested: bool = True) -> None:
-        with failing_as(f"write the mirror {self.path!r}"), self.lock.hold():
+        with disk.failing_as(f"write the mirror {self.path!r}"), self.lock.hold():
             self._owes_export |= full
             for _ in range(_ATTEMPTS):
-                self._take_in(rehash=full)
+                self._load_changes(rehash=full)
                 is_behind = self.dirty or self._stamp == ABSENT
                 if not (is_behind and (requested or self._has_new() or self._restores_itself())):
                     return
@@ -137,27 +128,27 @@ class MirrorFile:
     def _settles(self, stamp: Stamp) -> bool:
         return settles(stamp, None if self.lock.failure else self.lock.path)
 
-    def _open(self) -> BinaryIO:
+    def _open(self) -> BufferedReader:
         if os.path.exists(self.path) and not os.path.isfile(self.path):
             raise StorageError(f"{self.path!r} is not a regular file, so it cannot be a mirror")
         try:
             return open(self.path, "rb")
         except FileNotFoundError:
-            return BytesIO()
+            return BufferedReader(BytesIO())
 
-    def _is_as_known(self) -> bool:
+    def _is_unchanged(self) -> bool:
         return self._settled and stamp_of(self.path) == self._stamp
 
-    def _take_in(self, rehash: bool) -> int:
-        if not rehash and self._is_as_known():
+    def _load_changes(self, rehash: bool) -> int:
+        if not rehash and self._is_unchanged():
             return 0
         self._settled = False
         stamp = stamp_of(self.path)
         settled = self._settles(stamp)
         stored = 0
         with self._open() as file:
-            content, backlog = self._known_start(file)
-            if not content.size or _has_more(file):
+            content, backlog = self._skip_loaded(file)
+            if not content.size or file.peek():
                 stored = self._read(file, content, backlog)
             self._line_end = first_line_end(file)
         self._content, self._backlog = content, backlog
@@ -165,7 +156,7 @@ class MirrorFile:
         self._save_mark()
         return stored
 
-    def _known_start(self, file: BinaryIO) -> tuple[Content, Backlog]:
+    def _skip_loaded(self, file: BufferedReader) -> tuple[Content, Backlog]:
         """Pass over the start of the file if its hash shows that it has been loaded already."""
         size, digest, backlog = 0, b"", self._backlog
         if self._content:
@@ -176,12 +167,12 @@ class MirrorFile:
         content = Content.of_start(file, size)
         if size and content.digest() == digest:
             can_go_on = content.last_byte == b"\n" and not self._damaged and not self.problems
-            if can_go_on or not _has_more(file):
+            if can_go_on or not file.peek():
                 return content, backlog
         file.seek(0)
         return Content(), Backlog(self._storage)
 
-    def _read(self, file: BinaryIO, content: Content, backlog: Backlog) -> int:
+    def _read(self, file: BufferedReader, content: Content, backlog: Backlog) -> int:
         scan = Scan(self.path, file, content)
         ids, numbers = bytearray(), array("q")
         problems: list[MirrorProblem] = []
@@ -244,7 +235,7 @@ class MirrorFile:
                     rest = rest.replace(b"\n", self._line_end)
                     while rest:
                         rest = rest[len(content.add(rest[: file.write(rest)])) :]
-                sync_descriptor(file.fileno())
+                disk.sync_descriptor(file.fileno())
             except BaseException:
                 with suppress(OSError):  # Leave no torn line, unless others have written too.
                     if stamp_of(file.fileno()).size == content.size:
@@ -252,39 +243,36 @@ class MirrorFile:
                 raise
             stamp = stamp_of(file.fileno())
         if self._stamp == ABSENT:
-            sync_folder(self.path)
+            disk.sync_folder(self.path)
         self._counters["mirror_written"] += written
-        return self._adopt(content, stamp)
+        return self._note_written(content, stamp)
 
     def _export(self, end: int) -> bool:
         """Replace the file. `False` if somebody else changed it meanwhile."""
         assert self._content
         target = os.path.realpath(self.path)  # A link may have taken the file's place.
-        remove_drafts(target)  # The lock is ours, so they are those of a killed process.
-        with closing(Sorter()) as sorter, draft_of(target) as draft:
+        disk.remove_drafts(target)  # The lock is ours, so they are those of a killed process.
+        with closing(Sorter()) as sorter, disk.draft_of(target) as draft:
             for stored in log_between(self._storage, 0, end):
                 sorter.add(load_event(stored.id, stored.data), offered=1)
-            bad_lines = self._rescue(sorter)
+            bad_lines = self._add_file_events(sorter)
             content = Content()
-            with open(create(draft, like=self.path), "wb") as file:
-                for chunk in _chunks(sorter.lines()):
-                    file.write(content.add(chunk))
-                file.flush()
-                sync_descriptor(file.fileno())
+            with disk.open_synced(disk.create(draft, like=self.path)) as file:
+                file.writelines(map(content.add, _chunks(sorter.lines())))
             if stamp_of(self.path) != self._stamp:
                 return False
             self._set_aside(bad_lines)
             written = stamp_of(draft)
-            publish(draft, target)
+            disk.publish(draft, target)
         self._counters["mirror_written"] += content.lines
         # The rename moves the status-change time, so that is the one part to take afresh.
-        if not self._adopt(content, written._replace(changed=stamp_of(self.path).changed)):
+        if not self._note_written(content, written._replace(changed=stamp_of(self.path).changed)):
             return False
         self._line_end = b"\n"
         self._damaged = self._owes_export = False
         return True
 
-    def _rescue(self, sorter: Sorter) -> list[str]:
+    def _add_file_events(self, sorter: Sorter) -> list[str]:
         """Give `sorter` the events that only the file has, and return its bad lines.
 
         Even a sound file is read, for the node may have dropped old events since it wrote them.
@@ -306,28 +294,20 @@ class MirrorFile:
             if os.path.islink(rejected):
                 raise StorageError(f"{rejected!r} is a symbolic link; remove it")
             if not os.path.exists(rejected):
-                os.close(create(rejected, like=self.path))
-            with open(rejected, "a", encoding="utf-8", errors="backslashreplace") as file:
-                file.writelines(f"{line}\n" for line in bad_lines)
-                file.flush()
-                sync_descriptor(file.fileno())
-            sync_folder(rejected)
+                os.close(disk.create(rejected, like=self.path))
+            with disk.open_synced(rejected, "ab") as file:
+                for line in bad_lines:
+                    file.write((line + os.linesep).encode(errors="backslashreplace"))
+            disk.sync_folder(rejected)
             log.warning("moving %d bad lines to %s", len(bad_lines), rejected)
 
-    def _adopt(self, content: Content, stamp: Stamp) -> bool:
-        """Take what was just written as known, unless the file is already something else."""
+    def _note_written(self, content: Content, stamp: Stamp) -> bool:
+        """Record what was just written as loaded. `False` if the file has changed again."""
         settled = self._settles(stamp)
         if stamp.size != content.size or stamp_of(self.path) != stamp:
             return False
         self._content, self._stamp, self._settled = content, stamp, settled
         return True
-
-
-def _has_more(file: BinaryIO) -> bool:
-    at = file.tell()
-    more = file.read(1)
-    file.seek(at)
-    return bool(more)
 
 
 def _chunks(lines: Iterable[bytes]) -> Iterator[bytes]:

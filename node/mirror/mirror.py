@@ -64,8 +64,8 @@ class Mirror(AsyncClosing):
         def start() -> None:
             self._manager = FlushManager(
                 self._loop,
-                lambda full: _off_the_loop(partial(self._save, full)),
-                lambda: _off_the_loop(self._look),
+                lambda full: _in_worker_thread(partial(self._save, full)),
+                lambda: _in_worker_thread(self._poll),
                 self._report,
                 debounce=debounce,
                 max_delay=max_delay,
@@ -189,7 +189,7 @@ class Mirror(AsyncClosing):
         if self._file.is_due:
             self._manager.mark_dirty()
 
-    def _look(self) -> bool:
+    def _poll(self) -> bool:
         rehash = time.monotonic() - self._rehashed >= _REHASH_SECONDS
         self._file.load(rehash=rehash)
         if rehash:
@@ -202,7 +202,7 @@ class Mirror(AsyncClosing):
         self._error = error
 
 
-async def _off_the_loop(function: Callable[[], T]) -> T:
+async def _in_worker_thread(function: Callable[[], T]) -> T:
     # Closing waits for the task, so it is cancelled only if a subscriber on this very worker
     # thread closes the node. Waiting for the thread would then never end.
     try:

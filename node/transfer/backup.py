@@ -1,6 +1,7 @@
 """An online backup: a new SQLite file that appears whole, or not at all."""
 
 import os
+import stat
 from collections.abc import Callable
 from contextlib import closing, suppress
 
@@ -12,33 +13,26 @@ from ...proto.limits import MIB
 from ..engine.log import by_transaction, read_log
 from ..engine.receiving import receive
 from ..engine.replica import Replica
-from ..files.disk import (
-    FilePath,
-    create,
-    draft_of,
-    failing_as,
-    publish,
-    resolve,
-    sync_file,
-    sync_folder,
-)
-from ..files.output_file import check_name_is_usable, make_writable
+from ..files import disk
+from ..files.output_file import check_name_is_usable
 from ..storage.sqlite import SqliteStorage
 
 
-def backup(replica: Replica, target: FilePath, require_history: Callable[[str], None]) -> None:
+def backup(replica: Replica, target: disk.FilePath, require_history: Callable[[str], None]) -> None:
     storage = replica.storage
     if not isinstance(storage, SqliteStorage):
         require_history("back up from anything but an SQLite file")
-    path = resolve(target, storage)
+    path = disk.resolve(target, storage)
     # SQLite would replay a journal that an earlier database of this name has left.
     for taken in (path, f"{path}-wal", f"{path}-journal"):
         if os.path.exists(taken):
             raise _exists(taken)
-    with failing_as(f"write the backup {path!r}"), draft_of(path) as draft:
+    with disk.failing_as(f"write the backup {path!r}"), disk.draft_of(path) as draft:
         check_name_is_usable(target)
-        os.close(create(draft, like=storage.path if isinstance(storage, SqliteStorage) else path))
-        make_writable(draft)
+        model = storage.path if isinstance(storage, SqliteStorage) else path
+        os.close(disk.create(draft, like=model))
+        if not (mode := os.stat(draft).st_mode) & stat.S_IWUSR:  # The database is read-only.
+            os.chmod(draft, mode | stat.S_IWUSR)
         if isinstance(storage, SqliteStorage):
             storage.copy_to(draft)
         else:
@@ -47,16 +41,17 @@ def backup(replica: Replica, target: FilePath, require_history: Callable[[str], 
         with closing(apsw.Connection(draft)) as connection:
             # In WAL mode even a reader must create files, which a read-only folder forbids.
             connection.pragma("journal_mode", "DELETE")
-        sync_file(draft)
+        with open(draft, "rb+") as file:
+            disk.sync_descriptor(file.fileno())
         try:
             os.link(draft, path)  # Unlike a rename, it fails if the name was taken meanwhile.
         except OSError:
             if os.path.lexists(path):
                 raise _exists(path) from None
-            publish(draft, path)  # The file system has no hard links.
+            disk.publish(draft, path)  # The file system has no hard links.
         with suppress(FileNotFoundError):
             os.unlink(draft)
-        sync_folder(path)
+        disk.sync_folder(path)
 
 
 def _exists(path: str) -> ValidationError:

@@ -57,7 +57,7 @@ def export_records(
 def check_collection_existed(reader: Reader, collection: str) -> None:
     """Raise unless the collection has an entity, if only a deleted one."""
     names = reader.collections()
-    if collection not in names and all(head.key[0] != collection for head in reader.heads("")):
+    if collection not in names and all(name != collection for _, (name, _), _ in reader.heads("")):
         raise NotFoundError(
             f"there is no collection {collection!r}, so nothing is written; the collections are: "
             + (", ".join(map(repr, names[:20])) or "none")
