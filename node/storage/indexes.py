@@ -12,8 +12,8 @@ from typing import Final
 
 from ...proto.ids import describe
 from ...proto.ordering import value_key
-from ...proto.packing import pack, unpack_trusted
-from ...proto.paths import Path, value_at
+from ...proto.packing import unpack_trusted
+from ...proto.paths import value_at
 from .storage import Index, Loader, Reader, Record
 
 MAX_INDEX_PATHS: Final = 8
@@ -30,6 +30,8 @@ def entry_of(index: Index, record: Record) -> bytes | None:
     if not record.exists:
         return None
     id, fields = record.id, record.fields
+    if not index.paths:
+        return value_key(id)
     assert fields is not None
     if not getattr(record.state, "complete", True):
         return UNSURE + value_key(id)
@@ -48,25 +50,25 @@ def audit(
     reader: Reader, index: Index, stored: Iterable[tuple[bytes | None, Record]], load: Loader | None
 ) -> Iterator[str]:
     """What is wrong, given each record of the index's collection with its stored entry."""
-    for entry, record in stored:
-        if entry is None or not record.exists:
-            right = entry is None and not record.exists
-        elif entry == UNSURE + value_key(record.id):
-            right = True
-        elif record.fields is None and load is None:
-            right = value_key(record.id) in entry
-        else:
-            expected = entry_of(index, load(reader, record) if load else record)
-            right = expected is not None and (entry == expected or expected.startswith(UNSURE))
-        if not right:
-            paths = [".".join(path) for path in index.paths]
-            yield f"{describe(record.key)}: its entry in the index on {paths} is wrong"
-
-
-def pack_paths(index: Index) -> bytes:
-    return pack(index.paths)
+    try:
+        for entry, record in stored:
+            if entry is None or not record.exists:
+                right = entry is None and not record.exists
+            elif entry == UNSURE + value_key(record.id):
+                right = True
+            elif record.fields is None and load is None:
+                right = value_key(record.id) in entry
+            else:
+                expected = entry_of(index, load(reader, record) if load else record)
+                right = expected is not None and (entry == expected or expected.startswith(UNSURE))
+            if not right:
+                paths = [".".join(path) for path in index.paths]
+                yield f"{describe(record.key)}: its entry in the index on {paths} is wrong"
+    except Exception as error:  # Damaged bytes can fail in any way.
+        yield f"an index of {index.collection!r} cannot be checked: {error!r}"
 
 
 @lru_cache(maxsize=1024)
-def unpack_paths(data: bytes) -> tuple[Path, ...]:
-    return tuple(map(tuple, unpack_trusted(data)))
+def unpack_index(collection: str | bytes, packed_paths: bytes) -> Index:
+    name = collection if isinstance(collection, str) else collection.decode()
+    return Index(name, tuple(map(tuple, unpack_trusted(packed_paths))))

@@ -1,4 +1,4 @@
-"""What the storage engines share: when a state is serialised, and how totals are bucketed.
+"""What the storage engines share: an entity's columns, ordinals, and the buckets of totals.
 
 A small state is rewritten in its entity's row on every write. A large one is a checkpoint plus the
 events since, and is rewritten once those events have cost as much as the checkpoint did. So a
@@ -6,13 +6,14 @@ write's amortised cost follows its events, never the entity's size, and a load r
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Final, NamedTuple
+from typing import Any, Final
 
+from ...proto.errors import AnabranchError, StorageError
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, difference, fingerprint, total
-from ...proto.ids import Clock, EventId, Key
-from ...proto.packing import pack
-from .storage import Floor, Head, Stored, Write
+from ...proto.ids import Clock, EventId, Key, describe
+from ...proto.packing import pack, unpack_trusted
+from .storage import Floor, Head, Record, Stored, Write
 
 INLINE_BYTES: Final = 2048
 _REPLAY_COST: Final = 1024
@@ -23,46 +24,59 @@ BUCKET_DIGITS: Final = 3
 
 _SLOT_DIGITS: Final = 15
 
-
-class Serialised(NamedTuple):
-    """The columns that hold an entity's state after a write."""
-
-    fields: bytes | None
-    state: bytes | None
-    checkpoint: bytes | None
-    """A new checkpoint as of the write's last event."""
-    bytes_until_checkpoint: int
-    """The bytes of events that may still be written before the next checkpoint."""
+WRITTEN_COLUMNS: Final = (
+    "head, generation, life, length, revision, commits, drops, floor, fetched, fields, state,"
+    " bytes_until_checkpoint"
+)
+"""The columns that each write sets. The last is how many bytes of events may still be written
+before the next checkpoint, or 0 if the state is in the row."""
 
 
-def serialise(write: Write, allowance: int) -> Serialised:
-    """Decide what to store for `write`, given the entity's `bytes_until_checkpoint` before it."""
-    before, after = write.before, write.after
-    if allowance and not write.rebased and after.life == before.life:
+def serialise(write: Write, allowance: int) -> tuple[tuple[Any, ...], bytes | None]:
+    """The values for `WRITTEN_COLUMNS`, and the state to store as a new checkpoint, if any.
+
+    `allowance` is the entity's `bytes_until_checkpoint` before the write. An empty checkpoint means
+    that the state has moved back into the row, so the stored checkpoint is to be deleted.
+    """
+    after, had_checkpoint = write.after, allowance > 0
+    fields = dump = checkpoint = None
+    if had_checkpoint:
         allowance -= sum([_REPLAY_COST + len(event.data) for event in write.events])
-        if allowance > 0:
-            return Serialised(None, None, None, allowance)
-    state = after.state
-    assert state is not None and not isinstance(state, bytes)
-    dump = state.dump()
-    if len(dump) > INLINE_BYTES:
-        return Serialised(None, None, dump, len(dump))
-    return Serialised(pack(after.fields) if state.complete else None, dump, None, 0)
+    if allowance <= 0 or write.rebased or after.life != write.before.life:
+        state = after.state
+        assert state is not None and not isinstance(state, bytes)
+        dump = state.dump()
+        if len(dump) > INLINE_BYTES:
+            checkpoint, allowance, dump = dump, len(dump), None
+        else:
+            checkpoint, allowance = b"" if had_checkpoint else None, 0
+            fields = pack(after.fields) if state.complete else None
+    floor = after.floor and after.floor.generation.to_bytes(8) + bytes(after.floor.tips)
+    counts = after.generation, after.life, after.length, after.revision, after.commits, after.drops
+    return (bytes(after.head), *counts, floor, after.fetched, fields, dump, allowance), checkpoint
 
 
-def encode_floor(floor: Floor | None) -> bytes | None:
-    return floor and floor.generation.to_bytes(8) + bytes(floor.tips)
+def deserialise(key: Key, row: Sequence[Any], notes: object, fields: Any = None) -> Record:
+    """A record from a row that starts with the root and `WRITTEN_COLUMNS`.
 
-
-def decode_floor(data: bytes) -> Floor:
-    return Floor(Clock.from_bytes(data[8:]), int.from_bytes(data[:8]))
+    `notes` become `Record.row`. `fields` are the row's own, if the caller has unpacked them.
+    """
+    root, head, *counts, floor, fetched, packed, state = row[:12]
+    try:
+        head = Clock.from_bytes(head)
+        floor = floor and Floor(Clock.from_bytes(floor[8:]), int.from_bytes(floor[:8]))
+        fields = fields or (packed and unpack_trusted(packed))
+    except (AnabranchError, ValueError, TypeError) as error:
+        message = f"the record of {describe(key)} is damaged; run `anabranch check`"
+        raise StorageError(message) from error
+    return Record._make((key, root, head, *counts, floor, fetched != 0, fields, state, notes))
 
 
 def with_ordinals(writes: Sequence[Write], log: Sequence[Event]) -> list[tuple[Key, int, Event]]:
     """Each event of `log` with its entity and its ordinal."""
-    last, numbered = {}, []
-    for write in writes:
-        last[write.after.key] = write.after.length - len(write.events)
+    if len(writes) == len(log) == 1:  # The usual commit. Its event is the entity's last.
+        return [(writes[0].after.key, writes[0].after.length, log[0])]
+    last, numbered = {w.after.key: w.after.length - len(w.events) for w in writes}, []
     for event in log:
         key = (event.collection, event.entity)
         last[key] = ordinal = last[key] + 1

@@ -1,4 +1,4 @@
-"""The storage seam: what every engine keeps, and what it promises.
+"""The storage protocol: what every engine keeps, and what it promises.
 
 Storage holds a record per entity and one log of events. The log's order is causal, the events of a
 transaction are adjacent in it, and an event is stored only together with a head that covers it.
@@ -89,7 +89,7 @@ class Record(NamedTuple):
 
 
 class Write(NamedTuple):
-    """The step of one entity from the record that storage returned to its next one."""
+    """An entity's record as storage returned it, and the record to store in its place."""
 
     before: Record
     after: Record
@@ -138,14 +138,14 @@ class Watermark(NamedTuple):
 
 class Index(NamedTuple):
     """An order of a collection's entities. Without paths it is the order by id, which every
-    collection has. `indexes.py` says what the entries are."""
+    collection has. `storage/indexes.py` says what the entries are."""
 
     collection: str
     paths: tuple[Path, ...] = ()
 
 
 class Sieve(NamedTuple):
-    """How an engine passes over an entity without building its record."""
+    """A filter that lets an engine skip an entity without building its record."""
 
     accepts: Callable[[str, Mapping[str, Value]], bool]
     """Given the id and the fields, whether the entity is wanted."""
@@ -181,7 +181,7 @@ class Reader(Protocol):
 
         An entity is left out if `sieve` rejects it; one without stored fields is never left out.
         In the order by id, the entry is the id's `value_key`, and `least_string` reads the bounds.
-        Only a snapshot's walk is of one moment. `selection.py` runs every query on this.
+        Only a snapshot's walk is of one moment. Every query runs on this.
         """
 
     def collections(self) -> list[str]:

@@ -2,36 +2,25 @@
 
 from collections.abc import Iterable
 
-from sortedcontainers import SortedList
+from sortedcontainers import SortedDict
 
-from ....proto.ids import Key
-from ....proto.ordering import value_key
 from ..indexes import entry_of
 from ..storage import Index, Record
 
 
 class MemoryIndex:
-    """`entries` holds exactly the keys of `owners`. The caller holds the tables' lock."""
+    """`keys` maps each entry to its entity, in order, and `entries` is its inverse."""
 
     def __init__(self, index: Index, records: Iterable[Record]) -> None:
         self.index = index
-        self.owners = {entry: r.key for r in records if (entry := self.entry_of(r))}
-        self.entries = SortedList(self.owners)
-        self.by_key: dict[Key, bytes] = {key: entry for entry, key in self.owners.items()}
-
-    def entry_of(self, record: Record) -> bytes | None:
-        if self.index.paths:
-            return entry_of(self.index, record)
-        return value_key(record.id) if record.exists else None
+        self.entries = {r.key: entry for r in records if (entry := entry_of(index, r))}
+        self.keys = SortedDict({entry: key for key, entry in self.entries.items()})
 
     def put(self, record: Record) -> None:
-        old, new = self.by_key.get(record.key), self.entry_of(record)
+        old, new = self.entries.get(record.key), entry_of(self.index, record)
         if old == new:
             return
         if old is not None:
-            self.entries.remove(old)
-            del self.owners[old], self.by_key[record.key]
+            del self.keys[old], self.entries[record.key]
         if new is not None:
-            self.entries.add(new)
-            self.owners[new] = record.key
-            self.by_key[record.key] = new
+            self.keys[new], self.entries[record.key] = record.key, new

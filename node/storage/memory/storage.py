@@ -1,24 +1,18 @@
 """Storage in this process's memory. Records are immutable, so it keeps the objects themselves."""
 
 import threading
-from bisect import bisect_right
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from operator import attrgetter, itemgetter
+from operator import itemgetter
 from typing import Any, Final
 
 from ....proto.errors import ClosedError
 from ....proto.event import Event
 from ....proto.fingerprint import Fingerprint, total
 from ....proto.ids import EventId, Key
-from ..indexes import audit
-from ..rows import (
-    BUCKET_DIGITS,
-    prefix_range,
-    totals_by_digit,
-    until_bytes,
-)
+from ..indexes import audit, entry_of
+from ..rows import BUCKET_DIGITS, prefix_range, totals_by_digit, until_bytes
 from ..storage import (
     UNNUMBERED,
     EventPlace,
@@ -34,7 +28,6 @@ from ..storage import (
 )
 from .tables import Tables
 
-_ordinal: Final = attrgetter("ordinal")
 _FIRST_PAGE: Final = 32
 _LARGEST_PAGE: Final = 8192
 
@@ -43,15 +36,15 @@ class MemoryReader:
     """Reads of the tables, with `overridden` records in place of the current ones."""
 
     def __init__(self, tables: Tables) -> None:
-        self._open_tables = tables
+        self._unchecked_tables = tables
         self.overridden: dict[Key, Record] = {}
         self._indexes = tables.indexes
 
     @property
     def _tables(self) -> Tables:
-        if self._open_tables.closed:
+        if self._unchecked_tables.closed:
             raise ClosedError("the node is closed")
-        return self._open_tables
+        return self._unchecked_tables
 
     def record(self, key: Key) -> Record:
         tables = self._tables
@@ -95,8 +88,8 @@ class MemoryReader:
                     kept = tables.by_id[index.collection] = tables.build(index)
             if kept is None:
                 return [], high, high
-            entries = list(islice(kept.entries.irange(low, high, (True, False), reverse), size))
-            keys = zip(entries, map(kept.owners.__getitem__, entries), strict=True)
+            entries = list(islice(kept.keys.irange(low, high, (True, False), reverse), size))
+            keys = zip(entries, map(kept.keys.__getitem__, entries), strict=True)
             page = [(e, tables.records[key]) for e, key in keys if key not in self.overridden]
             older = list(self.overridden.values())
         if len(entries) < size:
@@ -106,7 +99,7 @@ class MemoryReader:
         else:
             rest, high = (entries[-1] + b"\0", high), entries[-1] + b"\0"
         for record in older:
-            entry = record.collection == index.collection and kept.entry_of(record)
+            entry = record.collection == index.collection and entry_of(index, record)
             if entry and low <= entry < high:
                 page.append((entry, record))
         page.sort(key=itemgetter(0), reverse=reverse)
@@ -127,9 +120,7 @@ class MemoryReader:
 
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         with self._tables.lock:
-            events = self._tables.histories.get(key, [])
-            start = bisect_right(events, after, key=_ordinal)
-            return events[start : bisect_right(events, through, key=_ordinal)]
+            return self._tables.history(key, after, through)
 
     def places(self, key: Key, after: int, through: int) -> list[EventPlace]:
         return [EventPlace(*each[:3], len(each.data)) for each in self.history(key, after, through)]
@@ -196,7 +187,7 @@ class MemoryStorage(MemoryReader):
         return True
 
     def _is_current(self, record: Record) -> bool:
-        current = self._open_tables.records.get(record.key)
+        current = self._unchecked_tables.records.get(record.key)
         if current is None:
             return not record.head and not record.length
         return current.length == record.length and current.head == record.head
@@ -204,8 +195,7 @@ class MemoryStorage(MemoryReader):
     @contextmanager
     def hold(self, keys: Collection[Key]) -> Iterator[None]:
         with self._write_lock:
-            if self._open_tables.closed:
-                raise ClosedError("the node is closed")
+            self.check_health()
             yield
 
     @contextmanager
@@ -221,9 +211,8 @@ class MemoryStorage(MemoryReader):
                 self._snapshots.remove(snapshot)
 
     def log_end(self) -> int:
-        tables = self._tables
-        with tables.lock:
-            return len(tables.log)
+        with self._tables.lock:
+            return len(self._tables.log)
 
     def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
         return self.log_at(range(after + 1, through + 1), max_bytes)
@@ -233,9 +222,8 @@ class MemoryStorage(MemoryReader):
         return until_bytes(filter(None, (log[at - 1] for at in positions)), max_bytes)
 
     def changes(self, after: int) -> set[Key]:
-        tables = self._tables
-        with tables.lock:
-            return set(tables.log_keys[after:])
+        with self._tables.lock:
+            return set(self._tables.log_keys[after:])
 
     def metadata(self) -> dict[str, bytes]:
         with self._tables.lock:
@@ -282,7 +270,7 @@ class MemoryStorage(MemoryReader):
             for collection, group in tables.indexes.items():
                 records = self.records(tables.collections.get(collection, ())).values()
                 for index, kept in group.items():
-                    entries = {kept.owners[entry]: entry for entry in kept.entries}
+                    entries = {key: entry for entry, key in kept.keys.items()}
                     problems += audit(self, index, [(entries.get(r.key), r) for r in records], load)
         return problems
 
@@ -291,4 +279,4 @@ class MemoryStorage(MemoryReader):
 
     def close(self) -> None:
         with self._write_lock:
-            self._open_tables.closed = True
+            self._unchecked_tables.closed = True

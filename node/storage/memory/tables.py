@@ -1,4 +1,4 @@
-"""What the in-memory storage holds. Records and the log are the truth; the rest follows them."""
+"""What the in-memory storage holds. All else is derived from the records and the log."""
 
 import threading
 from bisect import bisect_right
@@ -10,17 +10,8 @@ from typing import TYPE_CHECKING, Final
 from ....proto.event import Event
 from ....proto.fingerprint import Fingerprint, difference, total
 from ....proto.ids import EMPTY_CLOCK, EventId, Key
-from ..rows import (
-    bucket_of,
-    with_ordinals,
-)
-from ..storage import (
-    Head,
-    Index,
-    Record,
-    Stored,
-    Write,
-)
+from ..rows import bucket_of, with_ordinals
+from ..storage import Head, Index, Record, Stored, Write
 
 if TYPE_CHECKING:
     from .index import MemoryIndex
@@ -56,18 +47,24 @@ class Tables:
         keys = self.collections.get(index.collection, ())
         return MemoryIndex(index, map(self.records.__getitem__, keys))
 
+    def history(self, key: Key, after: int, through: int) -> list[Stored]:
+        events = self.histories.get(key, [])
+        start = bisect_right(events, after, key=_ordinal)
+        return events[start : bisect_right(events, through, key=_ordinal)]
+
     def add(self, writes: Sequence[Write], log: Sequence[Event]) -> None:
         for write in writes:
-            key = write.after.key
+            after = write.after
+            collection, _ = key = after.key
             if key not in self.records:
-                self.collections[key[0]].append(key)
-            self.records[key] = write.after
+                self.collections[collection].append(key)
+            self.records[key] = after
             self.uncounted.add(key)
-            if key[0] in self.by_id and (write.before.life ^ write.after.life) & 1:
-                self.by_id[key[0]].put(write.after)
-            if key[0] in self.indexes:
-                for kept in self.indexes[key[0]].values():
-                    kept.put(write.after)
+            if collection in self.by_id and write.before.exists != after.exists:
+                self.by_id[collection].put(after)
+            if collection in self.indexes:
+                for kept in self.indexes[collection].values():
+                    kept.put(after)
             if not write.events:
                 self.log.append(None)
                 self.log_keys.append(key)
@@ -84,11 +81,10 @@ class Tables:
         for event in log:
             self.events.pop(event.id, None)
         for before, *_ in writes:
-            history = self.histories[before.key]
-            del history[bisect_right(history, before.length, key=_ordinal) :]
+            self.histories[before.key] = self.history(before.key, 0, before.length)
             self.records[before.key] = before
         for name in {write.before.collection for write in writes}:
-            self.collections[name] = [key for key in self.records if key[0] == name]
+            self.collections[name] = [r.key for r in self.records.values() if r.collection == name]
             self.by_id.pop(name, None)
             for index in self.indexes.get(name, ()):
                 self.indexes[name][index] = self.build(index)

@@ -9,11 +9,11 @@ import json
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
-from typing import Final
+from typing import Any, Final
 
 from ....proto.ids import describe
-from ....proto.packing import unpack_trusted
-from ..indexes import audit, entry_of, pack_paths, unpack_paths
+from ....proto.packing import pack, unpack_trusted
+from ..indexes import audit, entry_of, unpack_index
 from ..storage import Index, Loader
 from .filters import keys_of
 from .pool import Connection, Parameters, PostgresPool, fetch, run_script
@@ -43,11 +43,17 @@ _KEYS: Final = """
     WHERE fields IS NOT NULL AND head != ''"""
 
 
-def create(pool: PostgresPool, index: Index, load: Loader) -> None:
+def _alter(pool: PostgresPool, sql: str, *parameters: object) -> list[Any]:
+    """Run and commit a statement that changes the declarations."""
     with pool.lend(partial(run_script, sql=_ALTER)) as (connection, _):
-        name = (hash_of(index), index.collection.encode(), pack_paths(index))
-        [(number,)] = fetch(connection, _DECLARE, *name)
+        rows = fetch(connection, sql, *parameters)
         run_script(connection, "COMMIT")
+    return rows
+
+
+def create(pool: PostgresPool, index: Index, load: Loader) -> None:
+    name = (hash_of(index), index.collection.encode(), pack(index.paths))
+    [(number,)] = _alter(pool, _DECLARE, *name)
     with open_snapshot(pool) as reader:
         entries = (
             (number, record.root, entry_of(index, load(reader, record)))
@@ -68,22 +74,15 @@ def _fill(number: int, rows: list[tuple[int, bytes, bytes | None]], connection: 
 
 
 def drop(pool: PostgresPool, index: Index) -> bool:
-    with pool.lend(partial(run_script, sql=_ALTER)) as (connection, _):
-        dropped = fetch(connection, _DROP, hash_of(index))
-        run_script(connection, "COMMIT")
-    return bool(dropped)
+    return bool(_alter(pool, _DROP, hash_of(index)))
 
 
 def verify(reader: PostgresReader, load: Loader | None) -> Iterator[str]:
     """What is wrong with the index entries and the filter keys in a snapshot."""
-    for number, name, paths in reader.fetch(
-        "SELECT number, collection, paths FROM indexes WHERE ready"
-    ):
+    declared = reader.fetch("SELECT number, collection, paths FROM indexes WHERE ready")
+    for number, name, paths in declared:
         stored = ((row[-2], record_of(row)) for row in reader.stream(_AUDIT, (number, name), "id"))
-        try:
-            yield from audit(reader, Index(name.decode(), unpack_paths(paths)), stored, load)
-        except Exception as error:  # Damaged bytes can fail in any way.
-            yield f"an index of {name.decode()!r} cannot be checked: {error!r}"
+        yield from audit(reader, unpack_index(name, paths), stored, load)
     [(strays,)] = reader.fetch(_STRAYS)
     if strays:
         yield f"{strays} index entries belong to no index or entity"

@@ -18,17 +18,14 @@ from ....proto.event import root_id
 from ....proto.fingerprint import Fingerprint
 from ....proto.ids import Clock, EventId, Key
 from ....proto.ordering import least_string, value_key
-from ....proto.packing import pack, unpack_trusted
-from ..indexes import unpack_paths
-from ..rows import BUCKET_DIGITS, decode_floor, prefix_range, totals_by_digit
+from ....proto.packing import pack
+from ..indexes import unpack_index
+from ..rows import BUCKET_DIGITS, WRITTEN_COLUMNS, deserialise, prefix_range, totals_by_digit
 from ..storage import UNNUMBERED, EventPlace, Head, Index, Record, Sieve, Stored
 from .filters import condition_of
 from .pool import Blobs, Connection, Parameters, PostgresPool, fetch, run_script
 
-COLUMNS: Final = (
-    "root, collection, id, head, generation, life, length, revision, commits, drops,"
-    " bytes_until_checkpoint, fields, state, floor, fetched"
-)
+COLUMNS: Final = f"root, {WRITTEN_COLUMNS}, collection, id"
 ABOVE_ALL: Final = b"\xff" * 33
 """Greater than every root and every name."""
 
@@ -68,23 +65,8 @@ _BEGIN_SNAPSHOT: Final = """
 
 def record_of(row: Sequence[Any]) -> Record:
     """A record from `COLUMNS`. Its `row` is its `bytes_until_checkpoint`."""
-    root, collection, id, head, generation, life, length, revision, commits, drops = row[:10]
-    return Record(
-        (collection.decode(), id.decode()),
-        root,
-        Clock.from_bytes(head),
-        generation,
-        life,
-        length,
-        revision,
-        commits,
-        drops,
-        row[13] and decode_floor(row[13]),
-        row[14] != 0,
-        row[11] and unpack_trusted(row[11]),
-        row[12],
-        row[10],
-    )
+    allowance, collection, id = row[12:15]
+    return deserialise((collection.decode(), id.decode()), row, allowance)
 
 
 def hash_of(index: Index) -> bytes:
@@ -179,7 +161,7 @@ class PostgresReader(ABC):
 
     def indexes(self) -> list[Index]:
         rows = self.fetch("SELECT collection, paths FROM indexes WHERE ready")
-        return sorted(Index(collection.decode(), unpack_paths(paths)) for collection, paths in rows)
+        return sorted(unpack_index(collection, paths) for collection, paths in rows)
 
     def walk(
         self, index: Index, low: bytes, high: bytes, reverse: bool, sieve: Sieve
@@ -219,12 +201,8 @@ class PostgresReader(ABC):
         return rows[0] if rows else (UNNUMBERED, b"")
 
     def events(self, ids: Collection[EventId]) -> list[Stored]:
-        return list(
-            map(
-                Stored._make,
-                self.fetch(f"{_EVENTS} WHERE id = ANY($1) AND ordinal > 0", Blobs(ids)),
-            )
-        )
+        sql = f"{_EVENTS} WHERE id = ANY($1) AND ordinal > 0"
+        return list(map(Stored._make, self.fetch(sql, Blobs(ids))))
 
     def history(self, key: Key, after: int, through: int) -> list[Stored]:
         sql = f"{_EVENTS} {_STRETCH}"

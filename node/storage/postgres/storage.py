@@ -130,7 +130,6 @@ class PostgresStorage(PostgresReader):
         return True
 
     def check_health(self) -> None:
-        """Raises `StorageError` if the database cannot take writes."""
         self.fetch("DELETE FROM pending WHERE false")
         self._log.end()
 

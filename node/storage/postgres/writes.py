@@ -9,8 +9,8 @@ from typing import Any, Final, TypeAlias
 
 from ....proto.event import Event, root_id
 from ....proto.ids import Key
-from ..indexes import entry_of, unpack_paths
-from ..rows import bucket_changes, encode_floor, serialise, with_ordinals
+from ..indexes import entry_of, unpack_index
+from ..rows import WRITTEN_COLUMNS, bucket_changes, serialise, with_ordinals
 from ..storage import Index, Record, Write
 from .filters import keys_of
 from .pool import Blobs, Connection, Numbers, Parameters, fetch, run_script
@@ -33,11 +33,8 @@ _MOVE_HEADS: Final = f"""
         INSERT INTO entities AS old ({COLUMNS}, keys, expected)
         SELECT {COLUMNS}, encode(keys, 'escape')::jsonb, expected
         FROM unnest({{}}) new ({COLUMNS}, keys, expected)
-        ON CONFLICT (root) DO UPDATE SET head = excluded.head, generation = excluded.generation,
-            life = excluded.life, length = excluded.length, revision = excluded.revision,
-            commits = excluded.commits, drops = excluded.drops, floor = excluded.floor,
-            fetched = excluded.fetched, bytes_until_checkpoint = excluded.bytes_until_checkpoint,
-            fields = excluded.fields, state = excluded.state, keys = excluded.keys, expected = NULL
+        ON CONFLICT (root) DO UPDATE SET ({WRITTEN_COLUMNS}, keys, expected)
+            = (excluded.{WRITTEN_COLUMNS.replace(", ", ", excluded.")}, excluded.keys, NULL)
         WHERE int8send(old.length) || old.head = excluded.expected
         RETURNING expected
     ), won AS (
@@ -65,14 +62,14 @@ _PUT_ENTRIES: Final = """
 def begin(connection: Connection) -> Declared:
     """Start a writing transaction, and return the indexes that it has to keep up."""
     rows = run_script(connection, _BEGIN)
-    return [(number, Index(name.decode(), unpack_paths(paths))) for number, name, paths in rows]
+    return [(number, unpack_index(name, paths)) for number, name, paths in rows]
 
 
 def lock(connection: Connection, keys: Collection[Key]) -> None:
     """Keep other writers off these entities, present or absent, until the transaction ends."""
     if keys:
         parameters = Parameters()
-        rows = sorted({(root_id(key), key[0].encode(), key[1].encode()) for key in keys})
+        rows = sorted({(root_id(key), *map(str.encode, key)) for key in keys})
         fetch(connection, _LOCK.format(parameters.columns(rows)), *parameters)
 
 
@@ -92,20 +89,15 @@ class WriteRows:
         self._entities: list[tuple[Any, ...]] = []
         checkpoints, inlined = [], []
         for write in self._writes:
-            after, allowance = write.after, write.before.row or 0
-            stored = serialise(write, allowance)
-            keys = stored.fields and keys_of(after.fields or {})
-            self._entities.append(
-                (
-                    *(after.root, after.collection.encode(), after.id.encode(), bytes(after.head)),
-                    *(after.generation, after.life, after.length, after.revision, after.commits),
-                    *(after.drops, stored.bytes_until_checkpoint, stored.fields, stored.state),
-                    *(encode_floor(after.floor), after.fetched, keys, _stamp(write.before)),
-                )
-            )
-            if stored.checkpoint is not None:
-                checkpoints.append((after.root, after.length, stored.checkpoint))
-            elif allowance and not stored.bytes_until_checkpoint:
+            before, after = write.before, write.after
+            values, checkpoint = serialise(write, before.row or 0)
+            *_, packed_fields, _, _ = values
+            keys = packed_fields and keys_of(after.fields or {})
+            name = after.collection.encode(), after.id.encode()
+            self._entities.append((after.root, *values, *name, keys, _stamp(before)))
+            if checkpoint:
+                checkpoints.append((after.root, after.length, checkpoint))
+            elif checkpoint is not None:
                 inlined.append((after.root,))
         roots = {write.after.key: write.after.root for write in writes}
         events = [

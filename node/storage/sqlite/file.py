@@ -6,7 +6,7 @@ import apsw
 
 from ....proto.errors import StorageError
 from .schema import FORMAT_VERSION, upgrade, version_of
-from .wait import BUSY_SECONDS, BusyHandler, retry
+from .wait import BUSY_SECONDS, BusyHandler, retry, without
 
 
 def resolve(location: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -29,6 +29,23 @@ def resolve(location: str | os.PathLike[str]) -> tuple[str, str | None]:
     return path, given if os.path.isabs(given) else os.path.join(os.getcwd(), given)
 
 
+def find_unwritable(path: str) -> str | None:
+    """The file or folder that keeps this process from writing to the existing database `path`."""
+    if os.path.exists(path):
+        for file in (path, f"{path}-wal", f"{path}-shm"):
+            # Another process may create or delete the last two at any moment.
+            if not _may_write(file):
+                if not _may_write(os.path.dirname(path)) and not os.path.exists(file):
+                    return os.path.dirname(path)
+                if os.path.exists(file) and not _may_write(file) and os.path.exists(file):
+                    return file
+    return None
+
+
+def _may_write(path: str) -> bool:
+    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+
+
 def open_reader(path: str) -> apsw.Connection:
     """Open a path or a `file:` URI. Closing the connection leaves the files as they are."""
     connection = apsw.Connection(path, flags=apsw.SQLITE_OPEN_READWRITE | apsw.SQLITE_OPEN_URI)
@@ -47,7 +64,9 @@ def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
         # On macOS, fsync alone stops at the disk's cache.
         connection.pragma("fullfsync", durable)
         connection.pragma("checkpoint_fullfsync", True)
-        if not retry(lambda: _use_wal(connection), BUSY_SECONDS):
+        # The busy handler is not asked when two processes try this at once.
+        use_wal = without(apsw.BusyError, lambda: connection.pragma("journal_mode", "WAL"))
+        if not retry(use_wal, BUSY_SECONDS):
             raise apsw.BusyError("database is locked")
         connection.pragma("synchronous", "FULL" if durable else "NORMAL")
         connection.pragma("cache_size", -32 * 1024)
@@ -58,11 +77,3 @@ def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
         connection.close()
         raise
     return connection
-
-
-def _use_wal(connection: apsw.Connection) -> bool:
-    try:
-        connection.pragma("journal_mode", "WAL")
-    except apsw.BusyError:  # The busy handler is not asked when two processes try this at once.
-        return False
-    return True

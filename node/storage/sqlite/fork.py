@@ -10,7 +10,7 @@ from typing import Final
 from weakref import WeakValueDictionary
 
 from ....proto.errors import StorageError
-from .handle import Handle
+from .handle import close_inherited
 from .pool import SqlitePool
 
 _open: Final[WeakValueDictionary[int, SqlitePool]] = WeakValueDictionary()
@@ -36,17 +36,17 @@ def watched() -> list[SqlitePool]:
 
 def _before() -> None:
     for pool in watched():
-        pool.before_fork()
+        pool.lock.acquire()  # The writing connection is idle from here on.
         _paused.append(pool)
 
 
 def _in_parent() -> None:
     while _paused:
-        _paused.pop().after_fork_in_parent()
+        _paused.pop().lock.release()
 
 
 def _in_child() -> None:
-    Handle.close_inherited()
+    close_inherited()
     while _paused:
         pool = _paused.pop()
         if not pool.after_fork_in_child():

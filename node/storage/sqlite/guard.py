@@ -9,7 +9,7 @@ import struct
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, closing, suppress
-from typing import Final, NamedTuple
+from typing import Final, TypeAlias
 
 from ....proto.errors import StorageError
 from ....proto.limits import MIB
@@ -20,28 +20,16 @@ SHARED_LOCK: Final[ByteRange] = (0x40000002, 510)
 """SQLite's lock on the database. Whoever closes while there is none deletes the WAL."""
 _INDEX_IN_USE: Final[ByteRange] = (128, 1)
 """SQLite's lock on the WAL index. Whoever opens while there is none empties the index."""
+UNREGISTERED_READER: Final[ByteRange] = (2**61, 1)
+"""Held by a reader that is not in the WAL index. No checkpoint may run under it."""
 _MARKS: Final[ByteRange] = (2**62, 0)
 _INDEX_HEADER: Final = struct.Struct("=14xHI12x8s56xI28xI")
+"""The page size, the WAL's frames and salt, and the frames that checkpoints copied and tried to."""
 _SAMPLE_BYTES: Final = 64 * 1024
 _PATIENCE_SECONDS: Final = 1
 
-
-class _WalIndex(NamedTuple):
-    """From the header of the WAL index. Every checkpoint changes one of the last three."""
-
-    page_size: int
-    frames: int
-    salt: bytes
-    copied: int
-    attempted: int
-
-
-class _Content(NamedTuple):
-    """The database file as it was last seen, and the index as it was just before."""
-
-    wal_index: _WalIndex | None
-    stamp: tuple[int, int]
-    sample: bytes
+_Checkpoints: TypeAlias = tuple[bytes, int, int]
+"""The last three values of `_INDEX_HEADER`. Every checkpoint changes one of them."""
 
 
 def _mark(*files: Identity | None) -> int:
@@ -124,15 +112,18 @@ class Guard:
         self._shm = stack.enter_context(closing(Handle(database.path + "-shm", database)))
         self.wal_bytes = 0
         self._folder = os.path.dirname(database.path)
-        self._checked_folder: object = None
+        self._folder_stamp: object = None
         stack.callback(database.unshare, (0, 0))
         share(database, SHARED_LOCK)
         share(self._shm, _INDEX_IN_USE)
         share(database, (_mark(self.wal.identity, self._shm.identity), 1))
         for handle in (self.wal, self._shm):
             share(handle, (_mark(database.identity), 1))
-        self._content = _Content(None, (0, 0), b"")
-        self._is_overwritten(self._read_index(), database.status())
+        self._stamp, self._sample = (0, 0), list[bytes]()
+        """The database file as last seen: its time and size, and its first and last bytes."""
+        self._checkpoints: _Checkpoints | None = None
+        """As they were just before that."""
+        self._is_overwritten(self._read_index()[1], database.status())
 
     def find_moved(self) -> str | None:
         """Say which path no longer leads to the file that was opened by it, if any."""
@@ -143,7 +134,7 @@ class Guard:
 
     def find_change(self) -> str | None:
         """Say what has happened to the files, if anything. Also updates `wal_bytes`."""
-        index = self._read_index()
+        _, checkpoints = index = self._read_index()
         database, wal_bytes = stat(self._database.path), self.wal.size()
         if identity_of(database) != self._database.identity:
             return moved(self._database.path)
@@ -151,57 +142,58 @@ class Guard:
         # commit by a fifth. The names in a folder cannot change unless its own time does.
         folder = stat(self._folder)
         stamp = folder and (folder.st_ino, folder.st_ctime_ns)
-        if stamp != self._checked_folder or not stamp or wal_bytes is None:
+        if stamp != self._folder_stamp or not stamp or wal_bytes is None:
             is_settled = folder and _is_settled(folder.st_ctime_ns)
             if change := self.find_moved():
                 return change
-            self._checked_folder = stamp if is_settled else None
+            self._folder_stamp = stamp if is_settled else None
         elif self._link and identity_of(stat(self._link)) != self._database.identity:
             return moved(self._link)
-        if self._is_overwritten(index, database):
+        if self._is_overwritten(checkpoints, database):
             return f"{self._database.path!r} was overwritten"
-        if self._is_cut_short(index, wal_bytes):
-            return f"{self.wal.path!r} was overwritten"
         if wal_bytes is None:
             wal_bytes = wal.st_size if (wal := stat(self.wal.path)) else 0
+        elif self._is_cut_short(index, wal_bytes):
+            return f"{self.wal.path!r} was overwritten"
         self.wal_bytes = wal_bytes
         return None
 
-    def _read_index(self) -> _WalIndex | None:
+    def _read_index(self) -> tuple[int, _Checkpoints | None]:
+        """The bytes of pages that the WAL should have, and how far checkpoints have got."""
         data = self._shm.read(0, _INDEX_HEADER.size)
         if len(data) < _INDEX_HEADER.size:
-            return None
-        return _WalIndex._make(_INDEX_HEADER.unpack(data))
+            return 0, None
+        page_size, frames, salt, copied, attempted = _INDEX_HEADER.unpack(data)
+        return page_size * frames, (salt, copied, attempted)
 
-    def _is_overwritten(self, index: _WalIndex | None, status: os.stat_result | None) -> bool:
-        """Whether the database's bytes changed without a checkpoint. `index` was read first."""
-        if index is None or status is None:
+    def _is_overwritten(self, earlier: _Checkpoints | None, status: os.stat_result | None) -> bool:
+        """Whether the database's bytes changed without a checkpoint. `earlier` was read first."""
+        if earlier is None or status is None:
             return False
-        before, stamp = self._content, (status.st_mtime_ns, status.st_size)
-        if stamp != before.stamp:
+        if (stamp := (status.st_mtime_ns, status.st_size)) != self._stamp:
             starts = (0, max(0, status.st_size - _SAMPLE_BYTES))
-            sample = b"".join(self._database.read(start, _SAMPLE_BYTES) for start in starts)
-            old, new = before.wal_index, self._read_index()
-            no_checkpoint = old and new and old[2:] == new[2:] and new.copied == new.attempted
-            if no_checkpoint and sample != before.sample:  # `touch` alone does no harm.
-                return True
-            self._content = _Content(index, stamp, sample)
-        elif index != before.wal_index:
-            self._content = _Content(index, stamp, before.sample)
+            sample = [self._database.read(start, _SAMPLE_BYTES) for start in starts]
+            _, later = self._read_index()
+            if later and later == self._checkpoints:
+                _, copied, attempted = later
+                if copied == attempted and sample != self._sample:  # `touch` alone does no harm.
+                    return True
+            self._stamp, self._sample = stamp, sample
+        self._checkpoints = earlier
         return False
 
-    def _is_cut_short(self, index: _WalIndex | None, wal_bytes: int | None) -> bool:
+    def _is_cut_short(self, index: tuple[int, object], wal_bytes: int) -> bool:
         """Whether the WAL lacks frames that the index has. `index` was read first."""
-        if index is None or wal_bytes is None:
-            return False
-        return wal_bytes < index.frames * index.page_size and index == self._read_index()
+        needed_bytes, _ = index
+        return wal_bytes < needed_bytes and index == self._read_index()
 
     def salvage(self, checkpoint: Callable[[], bool]) -> None:
         """After a change: move the WAL's commits into the file that they belong to, wherever that
         is now, and leave no WAL beside a database that it does not belong to."""
-        index, status = self._read_index(), self._database.status()
-        overwritten = self._is_overwritten(index, status)
-        cut_short = self._is_cut_short(index, self.wal.size())
+        _, checkpoints = index = self._read_index()
+        status = self._database.status()
+        overwritten = self._is_overwritten(checkpoints, status)
+        cut_short = self._is_cut_short(index, self.wal.size() or 0)
         deleted = status is not None and status.st_nlink == 0
         if deleted and not cut_short and self.wal.has_name() and self._is_replaced_by_copy():
             _remove(self._shm, keep=False)

@@ -9,8 +9,9 @@ import os
 import struct
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Final, NamedTuple, TypeAlias
+from typing import Final, TypeAlias
 
 from ....proto.errors import StorageError
 
@@ -25,16 +26,10 @@ _F_OFD_GETLK: Final = 36  # Some builds of Python lack the names.
 _F_OFD_SETLK: Final = 37
 _FLOCK: Final = struct.Struct("hhqqi4x")
 
-
-class _Spare(NamedTuple):
-    database: Identity
-    identity: Identity
-    descriptor: int
-
-
 _lock = threading.RLock()
 _handles: Final[set["Handle"]] = set()
-_spares: Final[list[_Spare]] = []
+_spares: Final[dict["Handle", int]] = {}
+"""The descriptors that closed handles have left."""
 
 
 def stat(path: str) -> os.stat_result | None:
@@ -68,10 +63,9 @@ class Handle:
             raise StorageError(f"cannot open {path!r}: {error.strerror}") from error
 
     def _take_spare(self) -> int | None:
-        for spare in _spares:
-            if spare.identity == self.identity:
-                _spares.remove(spare)
-                return spare.descriptor
+        for closed in _spares.copy():
+            if closed.identity == self.identity:
+                return _spares.pop(closed, None)
         return None
 
     def has_name(self) -> bool:
@@ -92,17 +86,10 @@ class Handle:
 
     def share(self, where: ByteRange) -> bool:
         """Take a read lock. `False` if somebody has a write lock there."""
-        try:
-            if self.descriptor is not None:
-                _lock_range(self.descriptor, _F_OFD_SETLK, fcntl.F_RDLCK, where)
-        except OSError as error:  # Any other error means that the file system has no such locks.
-            return not isinstance(error, BlockingIOError)
-        return True
+        return self._try_lock(lambda file: _lock_range(file, _F_OFD_SETLK, fcntl.F_RDLCK, where))
 
     def unshare(self, where: ByteRange) -> None:
-        if self.descriptor is not None:
-            with suppress(OSError):
-                _lock_range(self.descriptor, _F_OFD_SETLK, fcntl.F_UNLCK, where)
+        self._try_lock(lambda file: _lock_range(file, _F_OFD_SETLK, fcntl.F_UNLCK, where))
 
     def find_lock(self, where: ByteRange) -> int | None:
         """The first byte of a lock that somebody else has in the range."""
@@ -115,43 +102,40 @@ class Handle:
 
     def lock(self) -> bool:
         """Take the exclusive lock on the whole file, if it is free. Ranges do not affect it."""
+        return self._try_lock(lambda file: fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB))
+
+    def unlock(self) -> None:
+        self._try_lock(lambda file: fcntl.flock(file, fcntl.LOCK_UN))
+
+    def _try_lock(self, change_lock: Callable[[int], object]) -> bool:
         try:
             if self.descriptor is not None:
-                fcntl.flock(self.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
+                change_lock(self.descriptor)
+        except OSError as error:  # Any other error means that the file system has no such locks.
             return not isinstance(error, BlockingIOError)
         return True
 
-    def unlock(self) -> None:
-        try:
-            if self.descriptor is not None:
-                fcntl.flock(self.descriptor, fcntl.LOCK_UN)
-        except OSError:
-            pass
-
     def close(self) -> None:
         with _lock:
-            if self.descriptor is None:
-                return
             self.unshare((0, 0))
             self.unlock()
-            spare = _Spare(self.database, self.identity, self.descriptor)
-            self.descriptor = None
-            _handles.remove(self)
-            _spares.append(spare)
+            _make_spare(self)
             _close_spares()
 
-    @staticmethod
-    def close_inherited() -> None:
-        """In a forked child: close every descriptor. Unlocking would release the parent's locks."""
-        global _lock
-        _lock = threading.RLock()
-        while _handles:
-            handle = _handles.pop()
-            descriptor, handle.descriptor = handle.descriptor, None
-            if descriptor is not None:
-                os.close(descriptor)
-        _close_spares()
+
+def close_inherited() -> None:
+    """In a forked child: close every descriptor. Unlocking would release the parent's locks."""
+    global _lock
+    _lock = threading.RLock()
+    for handle in _handles.copy():
+        _make_spare(handle)
+    _close_spares()
+
+
+def _make_spare(handle: Handle) -> None:
+    if handle.descriptor is not None:
+        _spares[handle], handle.descriptor = handle.descriptor, None
+        _handles.remove(handle)
 
 
 def _lock_range(descriptor: int, command: int, kind: int, where: ByteRange) -> bytes:
@@ -160,7 +144,6 @@ def _lock_range(descriptor: int, command: int, kind: int, where: ByteRange) -> b
 
 def _close_spares() -> None:
     in_use = {handle.database for handle in _handles.copy()}
-    for spare in _spares.copy():
-        if spare.database not in in_use and spare in _spares:  # A finaliser may have closed it.
-            _spares.remove(spare)
-            os.close(spare.descriptor)
+    for closed in _spares.copy():
+        if closed.database not in in_use and closed in _spares:  # A finaliser may have closed it.
+            os.close(_spares.pop(closed))

@@ -5,9 +5,9 @@ import os
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from typing import Any, Final, NamedTuple
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
+from typing import Any, Final
 
 import apsw
 
@@ -36,20 +36,17 @@ def fetch(connection: apsw.Connection, sql: str, bindings: Sequence[Sequence[Any
     return rows
 
 
-class _Borrower(NamedTuple):
-    thread: int
-    since: float
-
-
 class SqlitePool(ABC):
     writer: apsw.Connection
     """For use inside `transaction`."""
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()
+        """Held while the writing connection is in use."""
         self._idle: list[apsw.Connection] = []
-        self._borrowers: list[_Borrower] = []
+        self._borrowers: list[tuple[int, float]] = []
+        """The thread and the starting time of each read in progress."""
         self._closed = False
         self._released = False
 
@@ -69,8 +66,8 @@ class SqlitePool(ABC):
         """A value that changes when somebody else commits."""
 
     @abstractmethod
-    def _borrow(self) -> AbstractContextManager[apsw.Connection]:
-        """A reading connection, which the exit passes to `_give_back`."""
+    def _lend(self) -> Iterator[apsw.Connection]:
+        """Yield one reading connection, and then pass it to `_give_back`."""
 
     @abstractmethod
     def _release(self) -> None:
@@ -81,17 +78,22 @@ class SqlitePool(ABC):
             raise ClosedError("the node is closed")
 
     def fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
+        """The rows of a short query, run once for each of `bindings`, as of one moment."""
         with self.reader() as connection:
             return fetch(connection, sql, bindings)
 
+    def stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
+        """The rows of a query that may be long."""
+        with self.reader() as connection, closing(connection.execute(sql, bindings)) as rows:
+            yield from rows
+
     @contextmanager
     def reader(self) -> Iterator[apsw.Connection]:
-        borrower = _Borrower(threading.get_ident(), time.monotonic())
+        borrower = threading.get_ident(), time.monotonic()
         self._borrowers.append(borrower)
         try:
             self._check_open()
-            with self._borrow() as connection:
-                yield connection
+            yield from self._lend()
         except FAILURES as error:
             raise failure(self.path, error) from error
         finally:
@@ -101,8 +103,8 @@ class SqlitePool(ABC):
 
     def _longest_read(self) -> float:
         """Seconds since the oldest open read began. One of this thread's cannot be waited for."""
-        thread, now = threading.get_ident(), time.monotonic()
-        ages = (math.inf if b.thread == thread else now - b.since for b in self._borrowers.copy())
+        own, now = threading.get_ident(), time.monotonic()
+        ages = (math.inf if thread == own else now - at for thread, at in self._borrowers.copy())
         return max(ages, default=0)
 
     def _take_idle(self) -> apsw.Connection | None:
@@ -124,7 +126,7 @@ class SqlitePool(ABC):
 
     def _finish(self) -> None:
         """Close what is idle. The files are released when the last reader has finished."""
-        with self._lock:
+        with self.lock:
             if not self._released:
                 is_last = not self._borrowers
                 self._close_idle()
@@ -133,7 +135,7 @@ class SqlitePool(ABC):
                     self._release()
 
     def close(self) -> None:
-        with self._lock:
+        with self.lock:
             self._closed = True
             self._finish()
 
@@ -141,16 +143,9 @@ class SqlitePool(ABC):
         with suppress(Exception):  # Opening may have failed, or the interpreter be half gone.
             self.close()
 
-    def before_fork(self) -> None:
-        """Wait until the writing connection is idle, and keep it so."""
-        self._lock.acquire()
-
-    def after_fork_in_parent(self) -> None:
-        self._lock.release()
-
     def after_fork_in_child(self) -> bool:
         """Close every connection, unless one was in use. Says whether it did."""
-        self._lock, was_released = threading.RLock(), self._released
+        self.lock, was_released = threading.RLock(), self._released
         self._closed = self._released = True
         if not self._borrowers:
             self._close_idle()

@@ -7,7 +7,7 @@ its checkpoints. Should another program write to the database file meanwhile, th
 
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Final, NoReturn
 
@@ -15,32 +15,14 @@ import apsw
 
 from ....proto.errors import StorageError
 from .file import open_reader
-from .guard import SHARED_LOCK, changed, check_pairing, moved, share
-from .handle import ByteRange, Handle, identity_of, stat
+from .guard import SHARED_LOCK, UNREGISTERED_READER, changed, check_pairing, moved, share
+from .handle import Handle, identity_of, stat
 from .pool import SqlitePool
 from .schema import read_as_upgraded, version_of
-from .wait import retry
+from .wait import retry, without
 
-UNREGISTERED_READER: Final[ByteRange] = (2**61, 1)
 _RECOVERY_SECONDS: Final = 5
 _UNLOCKED_VFS: Final = "win32-none" if os.name == "nt" else "unix-none"
-
-
-def find_unwritable(path: str) -> str | None:
-    """The file or folder that keeps this process from writing to the existing database `path`."""
-    if os.path.exists(path):
-        for file in (path, f"{path}-wal", f"{path}-shm"):
-            # Another process may create or delete the last two at any moment.
-            if not _may_write(file):
-                if not _may_write(os.path.dirname(path)) and not os.path.exists(file):
-                    return os.path.dirname(path)
-                if os.path.exists(file) and not _may_write(file) and os.path.exists(file):
-                    return file
-    return None
-
-
-def _may_write(path: str) -> bool:
-    return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
 
 
 def _stamp(path: str) -> object:
@@ -81,8 +63,7 @@ class ReadOnlyPool(SqlitePool):
         files = _stamp(self.path), _stamp(f"{self.path}-wal")
         return files, self.fetch("SELECT max(position) FROM events", ())
 
-    @contextmanager
-    def _borrow(self) -> Iterator[apsw.Connection]:
+    def _lend(self) -> Iterator[apsw.Connection]:
         self.check()
         with closing(Handle(self.path)) as locks, ExitStack() as stack:
             share(locks, SHARED_LOCK)  # From here on, a WAL that appears also stays.
@@ -102,7 +83,7 @@ class ReadOnlyPool(SqlitePool):
                     raise StorageError(f"{self.path!r} was written during this read; read again")
                 return True
 
-            with self._lock:
+            with self.lock:
                 if state != self._opened_at:
                     self._opened_at = state
                     self._close_idle()
@@ -112,14 +93,15 @@ class ReadOnlyPool(SqlitePool):
             if not idle and options.startswith("vfs"):  # It keeps the WAL index in memory.
                 connection.pragma("locking_mode", "EXCLUSIVE")
             connection.exec_trace = check_unchanged
-            if registered:
-                retry(lambda: _is_recovered(connection), _RECOVERY_SECONDS)
+            if registered:  # A writer that has just arrived may have yet to build the WAL index.
+                read = without(apsw.ReadOnlyError, lambda: connection.pragma("data_version"))
+                retry(read, _RECOVERY_SECONDS)
             read_as_upgraded(connection, self.path)
             yield connection
             check_unchanged()
 
     def _give_back_if_current(self, connection: apsw.Connection, state: object) -> None:
-        with self._lock:
+        with self.lock:
             if state == self._opened_at:
                 self._give_back(connection)
             else:
@@ -127,12 +109,3 @@ class ReadOnlyPool(SqlitePool):
 
     def _release(self) -> None:
         self._database.close()
-
-
-def _is_recovered(connection: apsw.Connection) -> bool:
-    """`False` while a writer that has just arrived has yet to build the WAL index."""
-    try:
-        connection.execute("PRAGMA data_version").fetchall()
-    except apsw.ReadOnlyError:
-        return False
-    return True

@@ -12,25 +12,21 @@ import apsw
 from ....proto.errors import AnabranchError, ClosedError
 from ....proto.event import Event
 from ....proto.ids import Key
-from ..rows import bucket_changes, encode_floor, serialise, slot_of, until_bytes, with_ordinals
-from ..storage import Index, Loader, Reader, Record, Stored, Watermark, Write
+from ..rows import WRITTEN_COLUMNS, bucket_changes, serialise, slot_of, until_bytes, with_ordinals
+from ..storage import Index, Loader, Record, Stored, Watermark, Write
 from . import fork, indexes
-from .file import resolve
+from .file import find_unwritable, resolve
 from .pool import FAILURES, SqlitePool, failure, fetch
-from .read_only import ReadOnlyPool, find_unwritable
 from .reader import EVENTS, SqliteReader
 from .writable import WritablePool
 
 _POLL_SECONDS: Final = 0.02
 
-_INSERT_ENTITY: Final = """
-    INSERT INTO entities (
-        head, generation, life, length, revision, commits, drops, floor, fetched,
-        bytes_until_checkpoint, fields, state, collection, id, root, slot
-    ) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
-_UPDATE_ENTITY: Final = """
-    UPDATE entities SET head = ?, generation = ?, life = ?, length = ?, revision = ?, commits = ?,
-        drops = ?, floor = ?, fetched = ?, bytes_until_checkpoint = ?, fields = ?, state = ?
+_INSERT_ENTITY: Final = f"""
+    INSERT INTO entities ({WRITTEN_COLUMNS}, collection, id, root, slot)
+    VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO NOTHING"""
+_UPDATE_ENTITY: Final = f"""
+    UPDATE entities SET ({WRITTEN_COLUMNS}) = (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)
     WHERE number = ? AND length = ? AND head = ?"""
 _ADD_FINGERPRINT: Final = """
     INSERT INTO fingerprints VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
@@ -45,32 +41,33 @@ _CHANGES: Final = """
     WHERE number IN (SELECT entity FROM events NOT INDEXED WHERE position > ?)"""
 
 
-class _Snapshot(SqliteReader):
-    """Reads on a connection that stays inside one read transaction."""
+class _ReadTransaction:
+    """Queries on a connection that stays inside one transaction, from any thread."""
 
     def __init__(self, path: str, connection: apsw.Connection) -> None:
-        self._path = path
-        self._open_connection: apsw.Connection | None = connection
+        self._path, self._connection = path, connection
         self._cursors: set[apsw.Cursor] = set()
         self._lock = threading.RLock()
+        self._closed = False
+        # A read transaction begins with its first read, not with BEGIN.
+        connection.execute("BEGIN; SELECT 1 FROM watermarks LIMIT 1").fetchall()
 
-    @property
-    def _connection(self) -> apsw.Connection:
-        if self._open_connection is None:
+    def _open_connection(self) -> apsw.Connection:
+        if self._closed:
             raise ClosedError("the snapshot is closed")
-        return self._open_connection
+        return self._connection
 
-    def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
+    def fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
         try:
             with self._lock:
-                return fetch(self._connection, sql, bindings)
+                return fetch(self._open_connection(), sql, bindings)
         except FAILURES as error:
             raise failure(self._path, error) from error
 
-    def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
+    def stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
         try:
             with self._lock:
-                cursor = self._connection.execute(sql, bindings)
+                cursor = self._open_connection().execute(sql, bindings)
                 self._cursors.add(cursor)
             try:
                 while True:
@@ -89,11 +86,11 @@ class _Snapshot(SqliteReader):
     def close(self) -> None:
         """End the transaction. A cursor left open would pin the connection to this moment."""
         with self._lock:
-            connection, self._open_connection = self._connection, None
+            self._closed = True
             for cursor in self._cursors.copy():
                 cursor.close(force=True)
-            if connection.in_transaction:  # An I/O error ends it, and must not be masked.
-                connection.execute("ROLLBACK")
+            if self._connection.in_transaction:  # An I/O error ends it, and must not be masked.
+                self._connection.execute("ROLLBACK")
 
 
 class SqliteStorage(SqliteReader):
@@ -107,33 +104,29 @@ class SqliteStorage(SqliteReader):
                 pool.check()
         try:
             if unwritable := find_unwritable(self.path):
+                from .read_only import ReadOnlyPool  # Few processes need it, or its imports.
+
                 self._pool: SqlitePool = ReadOnlyPool(self.path, unwritable)
             else:
                 self._pool = WritablePool(self.path, link, durable)
         except FAILURES as error:
             raise failure(self.path, error) from error
+        super().__init__(self._pool.fetch, self._pool.stream)
         self.read_only = bool(unwritable)
         fork.watch(self._pool)
         self._version = self._pool.version()
+        self._declared: dict[int, Index] = {}
+        self._declared_at: int | None = None
+        """The file's data version after the last `write`. Any other commit changes the version."""
 
     @property
     def _writer(self) -> apsw.Connection:
         return self._pool.writer
 
-    def _fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
-        return self._pool.fetch(sql, *bindings)
-
-    def _stream(self, sql: str, bindings: Sequence[Any]) -> Generator[Any]:
-        with self._pool.reader() as connection, closing(connection.execute(sql, bindings)) as rows:
-            yield from rows
-
     @contextmanager
-    def snapshot(self) -> Iterator[Reader]:
-        with self._pool.reader() as connection:
-            # A read transaction begins with its first read, not with BEGIN.
-            connection.execute("BEGIN; SELECT 1 FROM watermarks LIMIT 1").fetchall()
-            with closing(_Snapshot(self.path, connection)) as snapshot:
-                yield snapshot
+    def snapshot(self) -> Iterator[SqliteReader]:
+        with self._pool.reader() as lent, closing(_ReadTransaction(self.path, lent)) as transaction:
+            yield SqliteReader(transaction.fetch, transaction.stream)
 
     def hold(self, keys: Collection[Key] = ()) -> AbstractContextManager[None]:
         return self._pool.transaction()
@@ -141,19 +134,22 @@ class SqliteStorage(SqliteReader):
     def write(
         self, writes: Sequence[Write], log: Sequence[Event], guards: Iterable[Record] = ()
     ) -> bool:
-        with self.hold():
+        with self._pool.transaction():
             for guard in guards:
                 current = self.record(guard.key)
                 if current.length != guard.length or current.head != guard.head:
                     return False
-            cursor = self._writer.cursor()
+            writer = self._pool.writer
+            cursor = writer.cursor()
             numbers = {}
             for write in writes:
-                number = self._write_entity(cursor, write)
+                number = _write_entity(writer, cursor, write)
                 if number is None:
                     return False
                 numbers[write.after.key] = number
-            indexes.keep_up(cursor, writes, numbers)
+            if writer.data_version() != self._declared_at:
+                self._declared = self.numbered_indexes()
+            indexes.keep_up(cursor, self._declared, writes, numbers)
             cursor.executemany(
                 "INSERT INTO events (entity, ordinal, id, data) VALUES (?, ?, ?, ?)",
                 [(numbers[key], at, e.id, e.data) for key, at, e in with_ordinals(writes, log)],
@@ -168,53 +164,30 @@ class SqliteStorage(SqliteReader):
             changes = bucket_changes(writes).items()
             cursor.executemany(_ADD_FINGERPRINT, [(bucket, *change) for bucket, change in changes])
             self._pool.commit()
+            self._declared_at = writer.data_version()
         return True
 
-    def _write_entity(self, cursor: apsw.Cursor, write: Write) -> int | None:
-        """Move one entity's row on, and return its number, or `None` if it had moved already."""
-        before, after = write.before, write.after
-        number, allowance = before.row or (None, 0)
-        columns = serialise(write, allowance)
-        values = (
-            *(bytes(after.head), after.generation, after.life, after.length, after.revision),
-            *(after.commits, after.drops, encode_floor(after.floor), after.fetched),
-            *(columns.bytes_until_checkpoint, columns.fields, columns.state),
-        )
-        if number is None:
-            cursor.execute(_INSERT_ENTITY, (*values, *after.key, after.root, slot_of(after.root)))
-            number = self._writer.last_insert_rowid()
-        else:
-            cursor.execute(_UPDATE_ENTITY, (*values, number, before.length, bytes(before.head)))
-        if not self._writer.changes():
-            return None
-        if columns.checkpoint is not None:
-            row = (number, after.length, columns.checkpoint)
-            cursor.execute("INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?)", row)
-        elif allowance and not columns.bytes_until_checkpoint:
-            cursor.execute("DELETE FROM checkpoints WHERE entity = ?", (number,))
-        return number
-
     def log_end(self) -> int:
-        return self._fetch("SELECT max(position) FROM events", ())[0][0] or 0
+        return self.fetch("SELECT max(position) FROM events", ())[0][0] or 0
 
     def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
         sql = f"{EVENTS} WHERE position > ? AND position <= ? AND id NOT NULL ORDER BY position"
         if through - after == 1:
-            return list(map(Stored._make, self._fetch(sql, (after, through))))
-        with closing(self._stream(sql, (after, through))) as rows:
+            return list(map(Stored._make, self.fetch(sql, (after, through))))
+        with closing(self.stream(sql, (after, through))) as rows:
             return until_bytes(map(Stored._make, rows), max_bytes)
 
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         wanted = "position IN (SELECT value FROM json_each(?))"
         sql = f"{EVENTS} WHERE {wanted} AND id NOT NULL ORDER BY position"
-        with closing(self._stream(sql, (str(list(positions)),))) as rows:
+        with closing(self.stream(sql, (str(list(positions)),))) as rows:
             return until_bytes(map(Stored._make, rows), max_bytes)
 
     def changes(self, after: int) -> set[Key]:
-        return set(self._fetch(_CHANGES, (after,)))
+        return set(self.fetch(_CHANGES, (after,)))
 
     def metadata(self) -> dict[str, bytes]:
-        return dict(self._fetch("SELECT name, value FROM metadata", ()))
+        return dict(self.fetch("SELECT name, value FROM metadata", ()))
 
     def set_metadata(self, name: str, value: bytes) -> None:
         with self.hold():
@@ -234,7 +207,7 @@ class SqliteStorage(SqliteReader):
             time.sleep(min(remaining, _POLL_SECONDS))
 
     def watermarks(self) -> dict[str, Watermark]:
-        rows = self._fetch("SELECT name, position, note FROM watermarks", ())
+        rows = self.fetch("SELECT name, position, note FROM watermarks", ())
         return {name: Watermark(position, note) for name, position, note in rows}
 
     def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
@@ -259,11 +232,11 @@ class SqliteStorage(SqliteReader):
         return dropped
 
     def verify(self, load: Loader | None = None) -> list[str]:
-        problems = [text for (text,) in self._stream("PRAGMA integrity_check", ()) if text != "ok"]
-        with self._pool.reader() as connection:
-            connection.execute("BEGIN")
-            with closing(_Snapshot(self.path, connection)) as snapshot:
-                return problems or indexes.verify(connection, snapshot, load)
+        problems = [text for (text,) in self.stream("PRAGMA integrity_check", ()) if text != "ok"]
+        if problems:  # Even beginning a snapshot may fail.
+            return problems
+        with self.snapshot() as snapshot:
+            return list(indexes.verify(snapshot, load))
 
     def copy_to(self, path: str) -> None:
         """Copy the pages of one moment into an empty file. No writer waits for this."""
@@ -280,3 +253,23 @@ class SqliteStorage(SqliteReader):
 
     def close(self) -> None:
         self._pool.close()
+
+
+def _write_entity(writer: apsw.Connection, cursor: apsw.Cursor, write: Write) -> int | None:
+    """Store one entity's row and return its number, or `None` if `write.before` is out of date."""
+    before, after = write.before, write.after
+    allowance, number = before.row or (0, None)
+    values, checkpoint = serialise(write, allowance)
+    if number is None:
+        cursor.execute(_INSERT_ENTITY, (*values, *after.key, after.root, slot_of(after.root)))
+        number = writer.last_insert_rowid()
+    else:
+        cursor.execute(_UPDATE_ENTITY, (*values, number, before.length, bytes(before.head)))
+    if not writer.changes():
+        return None
+    if checkpoint:
+        row = (number, after.length, checkpoint)
+        cursor.execute("INSERT OR REPLACE INTO checkpoints VALUES (?, ?, ?)", row)
+    elif checkpoint is not None:
+        cursor.execute("DELETE FROM checkpoints WHERE entity = ?", (number,))
+    return number

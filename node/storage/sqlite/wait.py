@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import count
 from typing import Final
 
@@ -23,6 +24,18 @@ def retry(succeeds: Callable[[], bool], seconds: float) -> bool:
         if not pause(next(attempts), deadline):
             return False
     return True
+
+
+def without(error: type[Exception], call: Callable[[], object]) -> Callable[[], bool]:
+    """An attempt for `retry` that succeeds if `call` does not raise `error`."""
+
+    def succeeds() -> bool:
+        with suppress(error):
+            call()
+            return True
+        return False
+
+    return succeeds
 
 
 class BusyHandler:

@@ -12,9 +12,9 @@ from typing import Final
 import apsw
 
 from ....proto.limits import MIB
+from .guard import UNREGISTERED_READER
 from .handle import Handle
-from .read_only import UNREGISTERED_READER
-from .wait import BusyHandler, retry
+from .wait import BusyHandler, retry, without
 
 _LIMIT_BYTES: Final = 8 * MIB
 _CHECKPOINT_PAGES: Final = 1000
@@ -53,13 +53,7 @@ class Checkpointer:
         return self._checkpoint(apsw.SQLITE_CHECKPOINT_FULL, seconds)
 
     def _checkpoint(self, mode: int, seconds: float) -> bool:
-        def succeeds() -> bool:
-            try:
-                self._writer.wal_checkpoint("main", mode)
-            except apsw.BusyError:
-                return False
-            return True
-
+        succeeds = without(apsw.BusyError, lambda: self._writer.wal_checkpoint("main", mode))
         try:
             # With a handler, SQLite waits for one reader's slot, which new readers keep taking.
             self._writer.set_busy_handler(None)

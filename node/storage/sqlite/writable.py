@@ -7,7 +7,6 @@ A commit returns only if the files had their names and contents both before and 
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from itertools import count
 from typing import Any, Final
 
 import apsw
@@ -46,19 +45,18 @@ class WritablePool(SqlitePool):
 
     def fetch(self, sql: str, *bindings: Sequence[Any]) -> list[Any]:
         try:  # A Ctrl-C comes as a call returns, so the lock is taken inside the `try`.
-            if self._lock.acquire(blocking=False) and not self._closed:
+            if self.lock.acquire(blocking=False) and not self._closed:
                 return fetch(self.writer, sql, bindings)
         except FAILURES as error:
             raise failure(self.path, error) from error
         finally:
             try:  # noqa: SIM105 (a call of `suppress` could be interrupted too)
-                self._lock.release()
+                self.lock.release()
             except RuntimeError:  # Another thread has it.
                 pass
         return super().fetch(sql, *bindings)
 
-    @contextmanager
-    def _borrow(self) -> Iterator[apsw.Connection]:
+    def _lend(self) -> Iterator[apsw.Connection]:
         connection = self._take_idle()
         if connection is None:
             self.check()  # It is opened by name.
@@ -70,7 +68,7 @@ class WritablePool(SqlitePool):
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        with self._lock:
+        with self.lock:
             self._check_open()
             try:
                 try:
@@ -92,11 +90,11 @@ class WritablePool(SqlitePool):
 
     def _begin(self) -> None:
         # SQLite's write lock is lost if another thread copies the files meanwhile. This one is not.
-        for attempt in count():
-            if self._guard.wal.lock():
-                break
+        attempt = 0
+        while not self._guard.wal.lock():
             if not self._busy(attempt):
                 raise apsw.BusyError("database is locked")
+            attempt += 1
         self.writer.execute("BEGIN IMMEDIATE")
 
     def commit(self) -> None:
@@ -107,7 +105,7 @@ class WritablePool(SqlitePool):
 
     def check(self) -> None:
         try:
-            has_lock = self._lock.acquire(blocking=False)
+            has_lock = self.lock.acquire(blocking=False)
             self._check_open()
             if has_lock and not self.writer.in_transaction:
                 self._check_files()
@@ -115,7 +113,7 @@ class WritablePool(SqlitePool):
                 raise changed(change)
         finally:
             try:  # noqa: SIM105 (as in `fetch`)
-                self._lock.release()
+                self.lock.release()
             except RuntimeError:
                 pass
 
@@ -135,12 +133,12 @@ class WritablePool(SqlitePool):
         self._guard.salvage(lambda: self._checkpointer.copy_all(seconds))
 
     def version(self) -> object:
-        with self._lock:  # On the writing connection, it moves only for the commits of others.
+        with self.lock:  # On the writing connection, it moves only for the commits of others.
             return self.fetch("PRAGMA data_version", ())
 
     def close(self) -> None:
         self._busy.cancelled = True
-        with self._lock:
+        with self.lock:
             if self._borrowers and not self._closed:
                 with suppress(StorageError):
                     self._check_files()
