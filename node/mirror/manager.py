@@ -105,7 +105,7 @@ class FlushManager:
                 with trio.move_on_at(min(schedule.due, next_look)):
                     messages.append(await self._receiver.receive())
                 messages += self._drain()
-                self._note(schedule, messages)
+                self._reschedule(schedule, messages)
                 replies = [message.reply for message in messages if message.reply]
                 is_last = any(message.last for message in messages)
                 if replies or trio.current_time() >= schedule.due:
@@ -126,7 +126,7 @@ class FlushManager:
         count = self._receiver.statistics().current_buffer_used
         return [self._receiver.receive_nowait() for _ in range(count)]
 
-    def _note(self, schedule: _Schedule, messages: list[_Message]) -> None:
+    def _reschedule(self, schedule: _Schedule, messages: list[_Message]) -> None:
         schedule.full |= any(message.full for message in messages)
         if messages and not schedule.retry:  # Writes neither hasten a retry nor put it off.
             now = trio.current_time()
@@ -150,7 +150,7 @@ class FlushManager:
         """Returns the pause before the next look."""
         try:
             if await self._look() and schedule.due == math.inf:
-                self._note(schedule, [_Message(False)])
+                self._reschedule(schedule, [_Message(False)])
         except Exception as error:
             self._report(error)
             return max(_longer(pause), self._poll)

@@ -1,6 +1,6 @@
 """Running a query on any storage: choosing an index, and walking as little of it as will do.
 
-An index only proposes entities. Each is judged and ranked by its own fields, so the choice of index
+An index only yields candidates. Each is tested and ranked by its own fields, so the choice of index
 changes the cost and never the result.
 """
 
@@ -25,7 +25,7 @@ _MAX_SEEKS: Final = 4096
 """Lists of values on several columns multiply. Past this, the later ones only filter."""
 _FEW_SPANS: Final = 16
 _SIEVE_BUDGET: Final = 20_000
-"""A storage may read all the spans of the sieve for each walk. Once a search has handed over this
+"""A storage may read all the spans of the sieve for each walk. Once a search has sent this
 many, its sieve keeps only the paths with few, or a long list would cost its length squared."""
 
 _rank: Final = attrgetter("rank")
@@ -55,7 +55,7 @@ def select(
 
 
 def choose_index(reader: Reader, selector: Selector) -> Index:
-    """The index that promises the least reading. It has no paths if that is the order by id."""
+    """The index that should need the least reading. One without paths is the order by id."""
     declared = [index for index in reader.indexes() if index.collection == selector.collection]
     by_id = Index(selector.collection)
     if not declared or are_points(selector.constraints.get(ID, EVERYTHING)):
@@ -63,7 +63,7 @@ def choose_index(reader: Reader, selector: Selector) -> Index:
     order = _open_order(selector)
     limited = selector.query.limit is not None
 
-    def promise(index: Index) -> tuple[int, ...]:
+    def score(index: Index) -> tuple[int, ...]:
         columns, wanted = [*index.paths, ID], [term.path for term in order]
         fixed = 0
         while are_points(spans := selector.constraints.get(columns[fixed], EVERYTHING)):
@@ -80,7 +80,7 @@ def choose_index(reader: Reader, selector: Selector) -> Index:
         ranged = is_bounded(spans) and columns[fixed] != ID
         return fixed, ranged + sorts, in_order, spans != EVERYTHING, -len(columns)
 
-    return max([by_id, *declared], key=promise)
+    return max([by_id, *declared], key=score)
 
 
 def _constant(selector: Selector, path: Path) -> bytes | None:
@@ -117,9 +117,9 @@ class _Search:
         self._selector = selector
         self._index = index
         self._sieve = Sieve(selector.accepts, selector.needles, [*selector.constraints.items()])
-        self._spans_handed_over = 0
+        self._spans_sent = 0
         self._after = after
-        self._floor = selector.rank(after) if after else b""
+        self._after_rank = selector.rank(after) if after else b""
         self._paths = [*index.paths, ID]
         self._spans = [selector.constraints.get(path, EVERYTHING) for path in self._paths]
         self._spans[:-1] = map(_clipped, self._spans[:-1])
@@ -243,6 +243,7 @@ class _Search:
         return rows
 
     def _gather(self, prefix: tuple[bytes, ...], spans: Spans, count: int | None) -> list[Row]:
+        """The first `count` matches in `spans`, all of which are read."""
         if len(spans) > _FEW_SPANS and isinstance(self._reader, RangeReader):
             start = b"".join(prefix)
             ranges = [(start + low, start + high) for low, high in spans]
@@ -252,11 +253,11 @@ class _Search:
 
     def _sieve_for(self, walks: int) -> Sieve:
         """The sieve for the next `walks` walks. The first of all gets the whole one."""
-        is_first = walks == 1 and not self._spans_handed_over
+        is_first = walks == 1 and not self._spans_sent
         listed = self._sieve.spans
         if long := sum([len(spans) for _, spans in listed if len(spans) > _FEW_SPANS]):
-            self._spans_handed_over += walks * long
-            if self._spans_handed_over > _SIEVE_BUDGET and not is_first:
+            self._spans_sent += walks * long
+            if self._spans_sent > _SIEVE_BUDGET and not is_first:
                 short = [(path, spans) for path, spans in listed if len(spans) <= _FEW_SPANS]
                 self._sieve = self._sieve._replace(spans=short)
         return self._sieve
@@ -277,7 +278,7 @@ class _Search:
                     if not self._selector.matches(record):
                         continue
                 row = self._selector.row(record)
-                if row.rank > self._floor:
+                if row.rank > self._after_rank:
                     yield entry, row
 
 

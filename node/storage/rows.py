@@ -61,15 +61,16 @@ def deserialise(key: Key, row: Sequence[Any], notes: object, fields: Any = None)
 
     `notes` become `Record.row`. `fields` are the row's own, if the caller has unpacked them.
     """
-    root, head, *counts, floor, fetched, packed, state = row[:12]
+    floor, fetched, packed, state = row[8:12]
     try:
-        head = Clock.from_bytes(head)
+        head = Clock.from_bytes(row[1])
         floor = floor and Floor(Clock.from_bytes(floor[8:]), int.from_bytes(floor[:8]))
         fields = fields or (packed and unpack_trusted(packed))
     except (AnabranchError, ValueError, TypeError) as error:
         message = f"the record of {describe(key)} is damaged; run `anabranch check`"
         raise StorageError(message) from error
-    return Record._make((key, root, head, *counts, floor, fetched != 0, fields, state, notes))
+    # The six counts, from `generation` to `drops`, are in the order of `Record`.
+    return Record._make((key, row[0], head, *row[2:8], floor, fetched != 0, fields, state, notes))
 
 
 def with_ordinals(writes: Sequence[Write], log: Sequence[Event]) -> list[tuple[Key, int, Event]]:

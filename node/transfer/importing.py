@@ -117,7 +117,7 @@ def _check(
                 entity_id, fields = from_record(record, id_field)
                 check_size(collection, entity_id or _GENERATED_ID, fields, length)
                 if entity_id is not None:
-                    _claim(seen, entity_id, line)
+                    _check_unique(seen, entity_id, line)
             except ValidationError as error:
                 raise reader.error_in(line, str(error)) from None
             batch.append(_Checked(line, entity_id, fields))
@@ -129,7 +129,7 @@ def _check(
             yield batch
 
 
-def _claim(seen: apsw.Connection, entity_id: str, line: int) -> None:
+def _check_unique(seen: apsw.Connection, entity_id: str, line: int) -> None:
     try:
         seen.execute("INSERT INTO ids VALUES (?, ?)", (entity_id, line))
     except apsw.ConstraintError:

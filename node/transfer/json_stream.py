@@ -7,6 +7,7 @@ an error and never a guess.
 import json
 import math
 import re
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any, Final
 
@@ -26,11 +27,8 @@ _CONTENT: Final = re.compile("[^ \t\r\n\ufeff\x1e]")
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     data = dict(pairs)
     if len(data) < len(pairs):
-        seen = set()
-        for key, _ in pairs:
-            if key in seen:
-                raise InputError(f"the key {key!r:.60} appears twice in one object")
-            seen.add(key)
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise InputError(f"the key {key!r:.60} appears twice in one object")
     return data
 
 

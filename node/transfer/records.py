@@ -49,7 +49,7 @@ def from_record(
     for field, value in fields_from_json(record).items():
         check_name(field, "a field name")
         try:
-            normalise(_plain(value))
+            normalise(value.value if isinstance(value, MARKERS) else value)
         except ValidationError as error:
             raise type(error)(f"field {field!r}: {error}") from None
         fields[field[1:] if _LIKE_ID_KEY.fullmatch(field) else field] = value
@@ -84,7 +84,3 @@ def check_size(collection: str, entity_id: str, fields: Mapping[str, Value], len
             operations.setdefault(backend, {})[field] = value
         widest = (MAX_INT, MAX_INT, TransactionId(bytes(WRITER_BYTES), MAX_INT, MAX_INT), MAX_INT)
         make_event((collection, entity_id), Clock([bytes(ID_BYTES)]), *widest, operations)
-
-
-def _plain(value: Value) -> Value:
-    return value.value if isinstance(value, MARKERS) else value

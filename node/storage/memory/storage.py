@@ -111,7 +111,7 @@ class MemoryReader:
             return sorted(name for name, keys in named if any(self.record(k).exists for k in keys))
 
     def checkpoint(self, key: Key) -> tuple[int, bytes]:
-        with self._tables.lock:
+        with self._tables.lock:  # Only to raise once it is closed: every record has its state.
             return UNNUMBERED, b""
 
     def events(self, ids: Collection[EventId]) -> list[Stored]:

@@ -84,15 +84,12 @@ class PostgresStorage(PostgresReader):
         with ExitStack() as resources:
             resources.enter_context(self._pool.writers)
             connection, declared = resources.enter_context(self._pool.lend(take))
-            self._thread.hold = _Hold(frozenset(keys), connection, declared, resources.pop_all())
-        try:
+            resources.callback(setattr, self._thread, "hold", None)
+            self._thread.hold = _Hold(frozenset(keys), connection, declared, resources)
             yield
-        finally:
-            self._end_hold()
 
     def _end_hold(self) -> None:
-        hold, self._thread.hold = self._thread.hold, None
-        if hold is not None:
+        if hold := self._thread.hold:
             hold.resources.close()
 
     def write(
@@ -100,7 +97,6 @@ class PostgresStorage(PostgresReader):
     ) -> bool:
         rows = WriteRows(writes, log, guards)
         if hold := self._thread.hold:
-            self._thread.hold = None
             with hold.resources:
                 try:
                     if not rows.keys <= hold.keys:

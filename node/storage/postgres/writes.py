@@ -73,7 +73,8 @@ def lock(connection: Connection, keys: Collection[Key]) -> None:
         fetch(connection, _LOCK.format(parameters.columns(rows)), *parameters)
 
 
-def _stamp(record: Record) -> bytes:
+def _expected(record: Record) -> bytes:
+    """The length and the head, as the statements compare them."""
     return record.length.to_bytes(8) + bytes(record.head)
 
 
@@ -94,7 +95,7 @@ class WriteRows:
             *_, packed_fields, _, _ = values
             keys = packed_fields and keys_of(after.fields or {})
             name = after.collection.encode(), after.id.encode()
-            self._entities.append((after.root, *values, *name, keys, _stamp(before)))
+            self._entities.append((after.root, *values, *name, keys, _expected(before)))
             if checkpoint:
                 checkpoints.append((after.root, after.length, checkpoint))
             elif checkpoint is not None:
@@ -141,5 +142,5 @@ class WriteRows:
     def _guards_hold(self, connection: Connection) -> bool:
         lock(connection, self.keys)  # The written ones too, to keep to the one order.
         sql = "SELECT root, int8send(length) || head FROM entities WHERE root = ANY($1)"
-        stamps = dict(fetch(connection, sql, Blobs(guard.root for guard in self._guards)))
-        return all(stamps[guard.root] == _stamp(guard) for guard in self._guards)
+        stored = dict(fetch(connection, sql, Blobs(guard.root for guard in self._guards)))
+        return all(stored[guard.root] == _expected(guard) for guard in self._guards)

@@ -9,7 +9,7 @@ from .schema import FORMAT_VERSION, upgrade, version_of
 from .wait import BUSY_SECONDS, BusyHandler, retry, without
 
 
-def resolve(location: str | os.PathLike[str]) -> tuple[str, str | None]:
+def resolve_database(location: str | os.PathLike[str]) -> tuple[str, str | None]:
     """The file that the system means, and the path as given if that has a symbolic link in it."""
     given = os.fspath(location)
     try:

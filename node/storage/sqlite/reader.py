@@ -13,7 +13,7 @@ from ..rows import BUCKET_DIGITS, WRITTEN_COLUMNS, deserialise, prefix_range, to
 from ..storage import UNNUMBERED, EventPlace, Head, Index, Record, Sieve, Stored
 
 COLUMNS: Final = f"root, {WRITTEN_COLUMNS}, number, collection, id"
-_FIELDS, _NOTES, _KEY, _ID = 10, slice(12, 14), slice(14, 16), 15
+_FIELDS, _NOTES, _KEY, _ID = 10, slice(12, 14), slice(14, 16), 15  # Places among `COLUMNS`.
 RECORDS: Final = f"SELECT {COLUMNS} FROM entities"
 INDEX_NUMBER: Final = "(SELECT number FROM indexes WHERE collection = ? AND paths = ?)"
 EVENTS: Final = "SELECT position, ordinal, id, data FROM events"

@@ -15,7 +15,7 @@ from ....proto.ids import Key
 from ..rows import WRITTEN_COLUMNS, bucket_changes, serialise, slot_of, until_bytes, with_ordinals
 from ..storage import Index, Loader, Record, Stored, Watermark, Write
 from . import fork, indexes
-from .file import find_unwritable, resolve
+from .file import find_unwritable, resolve_database
 from .pool import FAILURES, SqlitePool, failure, fetch
 from .reader import EVENTS, SqliteReader
 from .writable import WritablePool
@@ -97,7 +97,7 @@ class SqliteStorage(SqliteReader):
     shared = True
 
     def __init__(self, path: str | os.PathLike[str], *, durable: bool = True) -> None:
-        self.path, link = resolve(path)
+        self.path, link = resolve_database(path)
         fork.check_lockable(self.path)
         for pool in fork.watched():  # One of them may have lost a file to this path.
             with suppress(AnabranchError):

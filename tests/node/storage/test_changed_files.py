@@ -86,6 +86,19 @@ def test_the_checkpoints_of_others_are_not_taken_for_an_overwrite(db, open_node)
     assert len(node.fetch("c")) == 25
 
 
+@pytest.mark.parametrize("declarer", ["itself", "another node"])
+def test_a_commit_follows_indexes_declared_or_dropped_since_the_last(declarer, db, open_node):
+    node = open_node(db)
+    other = node if declarer == "itself" else open_node(db)
+    add(node, "b")
+    other.index("c", "v")
+    add(node, "c")
+    assert node.check().problems == ()
+    other.drop_index("c", "v")
+    add(node, "d")
+    assert node.check().problems == ()
+
+
 @pytest.mark.parametrize("notices_at", ["commit", "close", "collection"])
 @pytest.mark.parametrize("moved", ["file", "folder"])
 def test_a_renamed_database_has_every_commit(moved, notices_at, db, tmp_path):
