@@ -1,15 +1,14 @@
 """`FlushManager`: one trio task that decides when a mirror is flushed.
 
-All flush state is local to that task, and the rest of the program reaches it only through a
-channel, so there is nothing to lock. A mark that arrives during a flush waits in the channel, and
-therefore causes another. Importing this module imports trio.
+Every call is passed to the loop's thread, and only that thread touches the state, so there is
+nothing to lock. A mark that arrives during a flush is scheduled after it, and therefore causes
+another. Importing this module imports trio.
 """
 
 import math
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from typing import Final, TypeAlias
 
@@ -22,24 +21,6 @@ _FIRST_RETRY: Final = 1.0
 _LONGEST_RETRY: Final = 60.0
 
 Reply: TypeAlias = Future[Exception | None]
-
-
-@dataclass(frozen=True, slots=True)
-class _Message:
-    full: bool
-    reply: Reply | None = None
-    """Set if the sender waits for a flush; otherwise the message is a mark."""
-    last: bool = False
-
-
-@dataclass(slots=True)
-class _Schedule:
-    due: float = math.inf
-    """When to flush. Each mark moves it, but not past `latest`."""
-    latest: float = math.inf
-    full: bool = False
-    retry: float = 0.0
-    """The pause after the last failure, or zero after a success."""
 
 
 class FlushManager:
@@ -67,9 +48,15 @@ class FlushManager:
         self._debounce = debounce
         self._max_delay = max_delay
         self._poll = poll
-        self._sender, self._receiver = trio.open_memory_channel[_Message](math.inf)
+        self._called = trio.Event()
+        self._replies: list[Reply] = []
+        self._full = self._is_ending = self._has_ended = False
+        self._due = self._latest = math.inf
+        """When to flush. Each mark moves `_due`, but not past `_latest`."""
+        self._retry = 0.0
+        """The pause after the last failure, or zero after a success."""
         # The same object each time, so that a burst of marks wakes the loop once.
-        self._marks = {full: partial(self._send, _Message(full)) for full in (False, True)}
+        self._marks = {full: partial(self._receive, full) for full in (False, True)}
         self.done = loop.spawn(self._run).done
 
     def mark_dirty(self, *, full: bool = False) -> None:
@@ -85,76 +72,73 @@ class FlushManager:
 
     def _ask(self, full: bool, last: bool) -> Reply:
         reply: Reply = Future()
-        self._loop.soon(partial(self._send, _Message(full, reply, last)))
+        self._loop.soon(partial(self._receive, full, reply, last))
         if self.done.done():  # The loop may have ended too, and then nobody would answer.
             _answer([reply], None)
         return reply
 
-    def _send(self, message: _Message) -> None:
-        try:
-            self._sender.send_nowait(message)
-        except trio.BrokenResourceError:
-            _answer([message.reply], None)
+    def _receive(self, full: bool, reply: Reply | None = None, last: bool = False) -> None:
+        self._full |= full
+        self._is_ending |= last
+        self._called.set()
+        if reply:
+            self._replies.append(reply)
+        if self._has_ended:
+            _answer(self._replies, None)
 
     async def _run(self) -> None:
-        schedule, messages = _Schedule(), []
-        pause = self._poll
+        pause, replies = self._poll, []
         next_look = trio.current_time() + pause
         try:
             while True:
-                with trio.move_on_at(min(schedule.due, next_look)):
-                    messages.append(await self._receiver.receive())
-                messages += self._drain()
-                self._reschedule(schedule, messages)
-                replies = [message.reply for message in messages if message.reply]
-                is_last = any(message.last for message in messages)
-                if replies or trio.current_time() >= schedule.due:
-                    _answer(replies, await self._flush(schedule))
-                messages = []
+                with trio.move_on_at(min(self._due, next_look)):
+                    await self._called.wait()
+                if self._called.is_set():
+                    self._called = trio.Event()
+                    self._reschedule()
+                replies, self._replies, is_last = self._replies, [], self._is_ending
+                if replies or trio.current_time() >= self._due:
+                    _answer(replies, await self._flush())
                 if is_last:
-                    _answer([message.reply for message in self._drain()], None)
+                    _answer(self._replies, None)
                     return
                 if trio.current_time() >= next_look:
-                    pause = await self._look_around(schedule, pause)
+                    pause = await self._look_around(pause)
                     next_look = trio.current_time() + pause
         finally:
+            self._has_ended = True
             cancelled = ClosedError("the node was closed before the mirror was flushed")
-            _answer([message.reply for message in messages + self._drain()], cancelled)
-            self._receiver.close()
+            _answer(replies + self._replies, cancelled)
 
-    def _drain(self) -> list[_Message]:
-        count = self._receiver.statistics().current_buffer_used
-        return [self._receiver.receive_nowait() for _ in range(count)]
-
-    def _reschedule(self, schedule: _Schedule, messages: list[_Message]) -> None:
-        schedule.full |= any(message.full for message in messages)
-        if messages and not schedule.retry:  # Writes neither hasten a retry nor put it off.
+    def _reschedule(self) -> None:
+        if not self._retry:  # Writes neither hasten a retry nor put it off.
             now = trio.current_time()
-            schedule.latest = min(schedule.latest, now + self._max_delay)
-            schedule.due = min(schedule.latest, now + self._debounce)
+            self._latest = min(self._latest, now + self._max_delay)
+            self._due = min(self._latest, now + self._debounce)
 
-    async def _flush(self, schedule: _Schedule) -> Exception | None:
+    async def _flush(self) -> Exception | None:
+        full, self._full = self._full, False
         try:
-            await self._save(schedule.full)
+            await self._save(full)
         except Exception as error:
-            schedule.retry = _longer(schedule.retry)
-            schedule.due = trio.current_time() + schedule.retry
+            self._full |= full
+            self._retry = _longer(self._retry)
+            self._due = trio.current_time() + self._retry
             self._report(error)
             return error
-        schedule.due = schedule.latest = math.inf
-        schedule.full, schedule.retry = False, 0.0
+        self._due, self._latest, self._retry = math.inf, math.inf, 0.0
         self._report(None)
         return None
 
-    async def _look_around(self, schedule: _Schedule, pause: float) -> float:
-        """Returns the pause before the next look."""
+    async def _look_around(self, pause: float) -> float:
+        """Check the file for outside changes, and return the pause before the next check."""
         try:
-            if await self._look() and schedule.due == math.inf:
-                self._reschedule(schedule, [_Message(False)])
+            if await self._look() and self._due == math.inf:
+                self._reschedule()
         except Exception as error:
             self._report(error)
             return max(_longer(pause), self._poll)
-        if not schedule.retry:
+        if not self._retry:
             self._report(None)
         return self._poll
 
@@ -163,7 +147,7 @@ def _longer(pause: float) -> float:
     return min(max(2 * pause, _FIRST_RETRY), _LONGEST_RETRY)
 
 
-def _answer(replies: list[Reply] | list[Reply | None], error: Exception | None) -> None:
-    for reply in filter(None, replies):
+def _answer(replies: list[Reply], error: Exception | None) -> None:
+    for reply in replies:
         with suppress(InvalidStateError):
             reply.set_result(error)
