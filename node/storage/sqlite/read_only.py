@@ -8,7 +8,6 @@ its checkpoints. Should another program write to the database file meanwhile, th
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from pathlib import Path
 from typing import Final, NoReturn
 
 import apsw
@@ -34,6 +33,8 @@ class ReadOnlyPool(SqlitePool):
     def __init__(self, path: str, unwritable: str) -> None:
         super().__init__(path)
         self._unwritable = unwritable
+        # Every byte is escaped. `pathlib` would add milliseconds of imports to each first open.
+        self._uri = "file:%" + path.encode().hex("%")
         self._opened_at: object = None
         self._database = Handle(path)
         try:
@@ -88,7 +89,7 @@ class ReadOnlyPool(SqlitePool):
                     self._opened_at = state
                     self._close_idle()
                 idle = self._take_idle()
-            connection = idle or open_reader(f"{Path(self.path).as_uri()}?mode=ro&{options}")
+            connection = idle or open_reader(f"{self._uri}?mode=ro&{options}")
             stack.callback(self._give_back_if_current, connection, state)
             if not idle and options.startswith("vfs"):  # It keeps the WAL index in memory.
                 connection.pragma("locking_mode", "EXCLUSIVE")

@@ -17,6 +17,7 @@ from ..storage import Index, Loader, Record, Stored, Watermark, Write
 from . import fork, indexes
 from .file import find_unwritable, resolve_database
 from .pool import FAILURES, SqlitePool, failure, fetch
+from .read_only import ReadOnlyPool
 from .reader import EVENTS, SqliteReader
 from .writable import WritablePool
 
@@ -104,8 +105,6 @@ class SqliteStorage(SqliteReader):
                 pool.check()
         try:
             if unwritable := find_unwritable(self.path):
-                from .read_only import ReadOnlyPool  # Few processes need it, or its imports.
-
                 self._pool: SqlitePool = ReadOnlyPool(self.path, unwritable)
             else:
                 self._pool = WritablePool(self.path, link, durable)
