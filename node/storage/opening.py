@@ -1,10 +1,12 @@
-"""Choosing the storage engine for a location. Each loads on first use."""
+"""Choosing the storage engine for a location."""
 
 import os
 import re
 from typing import Literal, TypeAlias
 
 from ...proto.errors import StorageError, ValidationError
+from .memory.storage import MemoryStorage
+from .sqlite import SqliteStorage
 from .storage import Storage
 
 Durability: TypeAlias = Literal["full", "normal"]
@@ -19,8 +21,6 @@ def open_storage(location: Location, durability: Durability = "full") -> Storage
     if durability not in ("full", "normal"):
         raise ValidationError(f'durability must be "full" or "normal", not {durability!r}')
     if location is None or location == ":memory:":
-        from .memory.storage import MemoryStorage
-
         return MemoryStorage()
     if isinstance(location, str):
         # Neither a mistyped URL nor "host=... password=..." may become the name of a file.
@@ -32,8 +32,6 @@ def open_storage(location: Location, durability: Durability = "full") -> Storage
                 f"cannot open a URL with the scheme {scheme!r}; give the path of an SQLite file, "
                 "or a URL that starts with postgresql://"
             )
-    from .sqlite import SqliteStorage
-
     return SqliteStorage(location, durable=durability == "full")
 
 
