@@ -7,7 +7,7 @@ import pytest
 from anabranch import ClosedError, Counter, Model, NotFoundError, Ref, Text, ValidationError
 
 from ...helpers import assert_converged, contents, create, update
-from .counting import counted, delete
+from ..derived.counting import counted, delete
 
 
 def splice(node, *edit):
