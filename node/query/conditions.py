@@ -4,7 +4,7 @@ Both come from `_allowed`, the one statement of what a comparison accepts.
 """
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 from typing import Final, TypeAlias
 
@@ -129,14 +129,10 @@ def is_bounded(spans: Spans) -> bool:
 
 def needles(condition: Condition) -> list[bytes]:
     """Bytes that the packed fields of every match contain."""
-    return list(_needles(condition))[:_MAX_NEEDLES]
-
-
-def _needles(condition: Condition) -> Iterator[bytes]:
     # A string equals only itself, and has one packed form. A number has several.
     match condition:
         case Compare(path, "=", str(value)) if path:
-            yield pack(value)
+            return [pack(value)]
         case And(parts):
-            for part in parts:
-                yield from _needles(part)
+            return [needle for part in parts for needle in needles(part)][:_MAX_NEEDLES]
+    return []

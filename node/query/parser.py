@@ -1,8 +1,10 @@
 """Query text to a tree. Parameters become values in the tree, and never pass through the text."""
 
 import re
-from collections.abc import Sequence, Set
-from functools import cache, lru_cache
+from collections import defaultdict
+from collections.abc import Callable, Sequence, Set
+from functools import cache, lru_cache, partial
+from types import SimpleNamespace
 from typing import Any, Final, NamedTuple
 
 from ...proto.errors import QueryError, ValidationError
@@ -129,7 +131,7 @@ def parse(text: str | None, parameters: Sequence[object] = ()) -> Query:
 
 
 def _parameter(given: object) -> Value:
-    """An entity stands for the reference to it."""
+    """A parameter as a value. An entity gives its reference."""
     return normalise(plain(getattr(given, "ref", given)))
 
 
@@ -167,43 +169,32 @@ def _template(text: str) -> tuple[Query, list[_Parameter]]:
     except UnexpectedCharacters as error:
         raise _unexpected(text, error.pos_in_stream or 0, error.allowed) from None
     except _MisplacedError as error:
-        raise _pointing(text, *error.args) from None
+        raise _syntax_error(text, *error.args) from None
     limit: Any = template.limit
     slots = [limit] if isinstance(limit, _Parameter) else []
     check_query(Query(template.where, template.order, None if slots else limit))
-    return template, sorted(slots + _slots(template.where))
+    looked_up = defaultdict[_Parameter, Value](list)  # Binding looks up every parameter.
+    _bind(template.where, looked_up)
+    return template, sorted([*slots, *looked_up])
 
 
 _cached_template: Final = lru_cache(maxsize=512)(_template)
 
 
-def _slots(condition: Condition) -> list[_Parameter]:
-    match condition:
-        case Compare(value=_Parameter() as slot):
-            return [slot]
-        case In(values=values):
-            return [value for value in values if type(value) is _Parameter]
-        case Not(part):
-            return _slots(part)
-        case And(parts) | Or(parts):
-            return [slot for part in parts for slot in _slots(part)]
-    return []
-
-
 def _unexpected(text: str, at: int, expected: Set[str]) -> QueryError:
     found = re.match(r"\w{1,30}|.", text[at:], re.DOTALL)
     if found and found[0] in "'\"`" and found[0] not in text[at + 1 :]:
-        return _pointing(text, at, "this quote is never closed")
+        return _syntax_error(text, at, "this quote is never closed")
     if "STRING" in expected:
         expected = expected - {"NUMBER", "BOOLEAN", "NULL", "PARAMETER", "_WHERE"}
     names = sorted({_NAMES.get(name, name.lstrip("_")) for name in expected})
     choices = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
-    return _pointing(
+    return _syntax_error(
         text, at, f"expected {choices}, found {repr(found[0]) if found else 'the end'}"
     )
 
 
-def _pointing(text: str, at: int, problem: str) -> QueryError:
+def _syntax_error(text: str, at: int, problem: str) -> QueryError:
     start = text.rfind("\n", 0, at) + 1
     line = f"line {text.count(chr(10), 0, at) + 1}, " if "\n" in text else ""
     left = max(start, at - 60)
@@ -214,74 +205,8 @@ def _pointing(text: str, at: int, problem: str) -> QueryError:
     )
 
 
-@cache
-def _parser() -> Any:
-    from lark import Lark
-
-    builder: Any = _Builder()
-    return Lark(_GRAMMAR, start="query", parser="lalr", transformer=builder)
-
-
-class _Builder:
-    """Makes the node of each rule as the parser reduces it, so nothing recurses."""
-
-    def query(self, children: list[Any]) -> Query:
-        where, order, limit = children
-        return Query(where or ALWAYS, order or (), limit)
-
-    def any(self, parts: list[Condition]) -> Condition:
-        return _joined(Or, parts)
-
-    def all(self, parts: list[Condition]) -> Condition:
-        return _joined(And, parts)
-
-    def negation(self, children: list[Condition]) -> Condition:
-        return Not(children[0])
-
-    def constant(self, children: list[Any]) -> Condition:
-        return ALWAYS if _value(children[0]) else Or(())
-
-    def comparison(self, children: list[Any]) -> Condition:
-        left, operator, right = children
-        if left.type == "PATH":
-            return _compare(left, str(operator), right)
-        if right.type != "PATH":
-            raise _MisplacedError(left.start_pos, "one side of a comparison must be a field")
-        return _compare(right, "!=" if operator == "<>" else operator.translate(_MIRRORED), left)
-
-    def is_null(self, children: list[Any]) -> Condition:
-        path, negated, _ = children
-        return _unless(negated, Compare(_path(path), "=", None))
-
-    def membership(self, children: list[Any]) -> Condition:
-        path, negated, values = children
-        return _unless(negated, In(_path(path), values))
-
-    def between(self, children: list[Any]) -> Condition:
-        path, negated, low, high = children
-        return _unless(negated, And((_compare(path, ">=", low), _compare(path, "<=", high))))
-
-    def values(self, tokens: list[Any]) -> tuple[Value, ...]:
-        return tuple(map(_value, tokens))
-
-    def listed(self, tokens: list[Any]) -> tuple[Value, ...]:
-        return (_Parameter(tokens[0].start_pos, is_list=True),)
-
-    def order(self, keys: list[Order]) -> tuple[Order, ...]:
-        return tuple(keys)
-
-    def key(self, children: list[Any]) -> Order:
-        path, direction = children
-        return Order(_path(path), direction is not None and direction.lower() == "desc")
-
-    def limit(self, tokens: list[Any]) -> Value:
-        if tokens[0].type == "NUMBER" and not tokens[0].isdigit():
-            raise _MisplacedError(tokens[0].start_pos, "LIMIT takes an integer from 0")
-        return _value(tokens[0])
-
-
-def _joined(kind: type[And | Or], parts: list[Condition]) -> Condition:
-    """Programs write `((a AND b) AND c)`, which must not count as nesting."""
+def _joined(kind: type[And | Or], *parts: Condition) -> Condition:
+    """One flat AND or OR. Programs write `((a AND b) AND c)`, which must not count as nesting."""
     flat: list[Condition] = []
     for part in parts:
         flat += part.parts if isinstance(part, kind) else (part,)
@@ -295,6 +220,53 @@ def _unless(negated: object, condition: Condition) -> Condition:
     return Not(condition) if negated else condition
 
 
+def _comparison(left: Any, operator: str, right: Any) -> Condition:
+    if left.type == "PATH":
+        return _compare(left, str(operator), right)
+    if right.type != "PATH":
+        raise _MisplacedError(left.start_pos, "one side of a comparison must be a field")
+    return _compare(right, "!=" if operator == "<>" else operator.translate(_MIRRORED), left)
+
+
+def _between(path: Any, negated: object, low: Any, high: Any) -> Condition:
+    return _unless(negated, And((_compare(path, ">=", low), _compare(path, "<=", high))))
+
+
+def _limit(token: Any) -> Value:
+    if token.type == "NUMBER" and not token.isdigit():
+        raise _MisplacedError(token.start_pos, "LIMIT takes an integer from 0")
+    return _value(token)
+
+
+_RULES: Final[dict[str, Callable[..., object]]] = {
+    "query": lambda where, order, limit: Query(where or ALWAYS, order or (), limit),
+    "any": partial(_joined, Or),
+    "all": partial(_joined, And),
+    "negation": Not,
+    "constant": lambda token: ALWAYS if _value(token) else Or(()),
+    "comparison": _comparison,
+    "is_null": lambda path, negated, _: _unless(negated, Compare(_path(path), "=", None)),
+    "membership": lambda path, negated, values: _unless(negated, In(_path(path), values)),
+    "between": _between,
+    "values": lambda *tokens: tuple(map(_value, tokens)),
+    "listed": lambda token: (_Parameter(token.start_pos, is_list=True),),
+    "order": lambda *keys: keys,
+    "key": lambda path, direction: Order(_path(path), (direction or "").lower() == "desc"),
+    "limit": _limit,
+}
+"""What each rule of the grammar makes of its children. It runs as the parser reduces the rule, so
+nothing recurses."""
+
+
+@cache
+def _parser() -> Any:
+    from lark import Lark
+
+    rules = {name: lambda children, make=make: make(*children) for name, make in _RULES.items()}
+    transformer: Any = SimpleNamespace(**rules)
+    return Lark(_GRAMMAR, start="query", parser="lalr", transformer=transformer)
+
+
 def _compare(path: Any, operator: str, other: Any) -> Condition:
     negated = operator in ("!=", "<>")
     operator = "=" if negated or operator == "==" else operator
@@ -304,7 +276,7 @@ def _compare(path: Any, operator: str, other: Any) -> Condition:
 
 
 def _is_field(token: Any) -> bool:
-    """Where a value may stand, double quotes make a string."""
+    """Whether an operand names a field. Where a value may stand, double quotes make a string."""
     return bool(token.type == "PATH" and not (token[0] == '"' and re.fullmatch(_STEP, token)))
 
 
