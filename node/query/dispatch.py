@@ -16,46 +16,46 @@ from .conditions import EVERYTHING, Spans, are_points, constraints, is_bounded
 from .window import Holders, Window
 
 _Interval: TypeAlias = tuple[bytes, bytes, Window]
-_Shape: TypeAlias = tuple[tuple[Path, ...], Path | None]
+_Paths: TypeAlias = tuple[tuple[Path, ...], Path | None]
 """The paths whose values are fixed, and the path that has spans."""
 
 
-class _Tree(NamedTuple):
-    """An interval tree: those that hold `centre`, and those wholly to either side of it."""
+class _IntervalTree(NamedTuple):
+    """The intervals that hold `centre`, and those wholly to either side of it."""
 
     centre: bytes
     by_low: list[_Interval]
     by_high: list[_Interval]
-    below: "_Tree | None"
-    above: "_Tree | None"
+    below: "_IntervalTree | None"
+    above: "_IntervalTree | None"
 
 
-def _grow(intervals: list[_Interval]) -> _Tree | None:
+def _build_tree(intervals: list[_Interval]) -> _IntervalTree | None:
     """The tree of intervals that are sorted by their starts."""
     if not intervals:
         return None
     centre = intervals[len(intervals) // 2][0]
     here = [each for each in intervals if each[0] <= centre < each[1]]
-    return _Tree(
+    return _IntervalTree(
         centre,
         here,
         sorted(here, key=lambda each: each[1], reverse=True),
-        _grow([each for each in intervals if each[1] <= centre]),
-        _grow([each for each in intervals if each[0] > centre]),
+        _build_tree([each for each in intervals if each[1] <= centre]),
+        _build_tree([each for each in intervals if each[0] > centre]),
     )
 
 
 class _Group:
-    """The windows that fix the same values. The tree is grown when it is first needed."""
+    """The windows that fix the same values. The tree is built when it is first needed."""
 
     def __init__(self) -> None:
         self.spans: dict[Window, Spans] = {}
-        self.tree: _Tree | None = None
+        self.tree: _IntervalTree | None = None
 
     def find(self, key: bytes, found: set[Window]) -> None:
         if self.tree is None:
             intervals = [(*span, window) for window, spans in self.spans.items() for span in spans]
-            self.tree = _grow(sorted(intervals, key=lambda each: each[0]))
+            self.tree = _build_tree(sorted(intervals, key=lambda each: each[0]))
         tree = self.tree
         while tree is not None:
             is_below = key < tree.centre
@@ -66,7 +66,7 @@ class _Group:
             tree = tree.below if is_below else tree.above
 
 
-def _filings(where: Condition) -> Iterator[tuple[_Shape, tuple[bytes, ...], Spans]]:
+def _filings(where: Condition) -> Iterator[tuple[_Paths, tuple[bytes, ...], Spans]]:
     """Where a query is filed: once, or once for each side of an OR over different paths."""
     allowed = constraints(where)
     if not allowed and isinstance(where, Or):
@@ -90,33 +90,33 @@ class Dispatcher:
     def __init__(self) -> None:
         self.windows: set[Window] = set()
         self._holders: Holders = {}
-        self._shapes: dict[_Shape, dict[tuple[bytes, ...], _Group]] = {}
+        self._groups: dict[_Paths, dict[tuple[bytes, ...], _Group]] = {}
 
     def add(self, window: Window) -> None:
         self.windows.add(window)
         window.attach(self._holders)
-        for shape, keys, spans in _filings(window.selector.query.where):
-            group = self._shapes.setdefault(shape, {}).setdefault(keys, _Group())
+        for paths, keys, spans in _filings(window.selector.query.where):
+            group = self._groups.setdefault(paths, {}).setdefault(keys, _Group())
             group.spans.setdefault(window, []).extend(spans)
             group.tree = None
 
     def remove(self, window: Window) -> None:
         self.windows.remove(window)
         window.attach(None)
-        for shape, keys in {filing[:2] for filing in _filings(window.selector.query.where)}:
-            groups = self._shapes[shape]
+        for paths, keys in {filing[:2] for filing in _filings(window.selector.query.where)}:
+            groups = self._groups[paths]
             del groups[keys].spans[window]
             groups[keys].tree = None
             if not groups[keys].spans:
                 del groups[keys]
             if not groups:
-                del self._shapes[shape]
+                del self._groups[paths]
 
     def concerned(self, record: Record) -> set[Window]:
         id, fields = record.id, record.fields
         found = set(self._holders.get(id, ()))
         if fields is not None and record.exists:
-            for (fixed, ranged), groups in self._shapes.items():
+            for (fixed, ranged), groups in self._groups.items():
                 group = groups.get(tuple([value_key(value_at(p, id, fields)) for p in fixed]))
                 if group is not None:
                     group.find(value_key(value_at(ranged or ID, id, fields)), found)

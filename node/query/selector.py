@@ -48,6 +48,10 @@ class Selector:
         terms = zip(position, self.order, strict=True)
         return b"".join([inverted(key) if term.descending else key for key, term in terms])
 
+    def rank_of_cursor(self, after: Sequence[bytes] | None) -> bytes:
+        """The rank that the rows past the position `after` exceed."""
+        return self.rank(after) if after else b""
+
     def row(self, record: Record) -> Row:
         assert record.fields is not None
         return Row(self.rank(self.position(record.id, record.fields)), record)

@@ -29,7 +29,6 @@ class Tracker:
         self.lock = threading.RLock()
         """Hold it to read a window."""
         self._replica = replica
-        self._storage = replica.storage
         self._load = replica.states.with_fields
         self._dispatchers: dict[str, Dispatcher] = {}
         self._listeners: dict[Window, Listener] = {}
@@ -44,24 +43,20 @@ class Tracker:
         self._stop_observing: Callable[[], None] | None = None
 
     def add(self, window: Window, listener: Listener) -> None:
-        """Fill a new window and keep it up. Writers do not wait for its first query."""
-        try:
-            with self.lock:
-                if self._stop_observing is None:
-                    self._cursor = Cursor(self._storage)
-                    self._stop_observing = self._replica.observers.add(self._observe)
-                self._loading[window] = set()
-            with self._storage.snapshot() as reader:
-                window.fill(reader, self._load)
-            with self.lock:
-                self._unread |= self._loading.pop(window)
-                self._dispatchers.setdefault(window.selector.collection, Dispatcher()).add(window)
-                self._catch_up()
-                window.take_delta()
-                self._listeners[window] = listener
-        except BaseException:
-            self.remove(window)
-            raise
+        """Fill a window while writers carry on, and keep it up. If this fails, `remove` it."""
+        with self.lock:
+            if self._stop_observing is None:
+                self._cursor = Cursor(self._replica.storage)
+                self._stop_observing = self._replica.observers.add(self._observe)
+            self._loading[window] = set()
+        with self._replica.storage.snapshot() as reader:
+            window.fill(reader, self._load)
+        with self.lock:
+            self._unread |= self._loading.pop(window)
+            self._dispatchers.setdefault(window.selector.collection, Dispatcher()).add(window)
+            self._catch_up()
+            window.take_delta()
+            self._listeners[window] = listener
 
     def remove(self, window: Window) -> None:
         with self.lock:
@@ -86,25 +81,24 @@ class Tracker:
             if self._stop_observing is None:
                 return
             was_interrupted, self._interrupted = self._interrupted, True
-            if not was_interrupted and self._follow(batch):
-                self._interrupted = False
-            else:
-                self._interrupted = was_interrupted
+            applied = not was_interrupted and self._apply_batch(batch)
+            self._interrupted = was_interrupted
+            if not applied:
                 self._catch_up()
 
-    def _follow(self, batch: Batch) -> bool:
+    def _apply_batch(self, batch: Batch) -> bool:
         """Apply the batch's own records, if `_catch_up` would read the same ones."""
         if self._unread or self._loading or (end := self._cursor.position_after(batch)) is None:
             return False
         self._put(batch.records)
         if self._touched:
-            if not all(window.settle() for window in self._touched):
+            if not all(window.trim() for window in self._touched):
                 return False
             self._publish()
         self._cursor.position = end
         return True
 
-    def _start_over(self) -> None:
+    def _clear_windows(self) -> None:
         windows = [window for each in self._dispatchers.values() for window in each.windows]
         dispatchers = {collection: Dispatcher() for collection in self._dispatchers}
         for window in windows:
@@ -114,15 +108,16 @@ class Tracker:
         self._dispatchers = dispatchers
 
     def _catch_up(self) -> None:
+        """Read all that has changed from one snapshot, and tell the listeners."""
         was_interrupted = self._interrupted
         if was_interrupted:
-            self._start_over()
+            self._clear_windows()
         self._interrupted = True
         with self._cursor.changes() as (reader, written, position):
             self._unread |= written
             for changed in self._loading.values():
                 changed |= self._unread
-            keys = [key for key in self._unread if key[0] in self._dispatchers]
+            keys = [(name, id) for name, id in self._unread if name in self._dispatchers]
             for at in range(0, len(keys), _RECORDS_AT_ONCE):
                 records = reader.records(keys[at : at + _RECORDS_AT_ONCE]).values()
                 self._put(self._load(reader, record) for record in records)

@@ -5,6 +5,7 @@ that most departures from a `LIMIT` are made good without asking storage.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import Final, TypeAlias
 
 from sortedcontainers import SortedList
@@ -22,7 +23,7 @@ Holders: TypeAlias = dict[str, set["Window"]]
 
 
 class Window:
-    """Use: `put` each changed record, `fill` if `settle` asks for it, then `take_delta`."""
+    """Use: `put` each changed record, `fill` if `trim` asks for it, then `take_delta`."""
 
     def __init__(
         self, selector: Selector, after: Sequence[bytes] | None = None, most: int | None = None
@@ -30,19 +31,22 @@ class Window:
         """It starts past the position `after`, and shows `most` rows whatever the `LIMIT` says."""
         self.selector = selector
         self._after = after
-        self._floor = b"" if after is None else selector.rank(after)
+        self._start = selector.rank_of_cursor(after)
         self._limit = min([n for n in (selector.query.limit, most) if n is not None], default=None)
         self._rows: dict[bytes, Row] = {}
         self._ranks: dict[str, bytes] = {}
-        self._shown: SortedList[bytes] = SortedList()
-        self._spares: SortedList[bytes] = SortedList()
+        self._order: SortedList[bytes] = SortedList()
+        """The ranks of the rows that are shown, and then of the spares."""
+        self._last_shown = b""
+        """The greatest rank that was shown at the last `take_delta`."""
         self._horizon: bytes | None = b""
         """The rank past which matches are not known. `None` if all are."""
         self._before: dict[str, Row | None] = {}
+        """For each entity that may have changed since the last `take_delta`: what that showed."""
         self._holders: Holders | None = None
 
     def __iter__(self) -> Iterator[Row]:
-        return map(self._rows.__getitem__, self._shown)
+        return map(self._rows.__getitem__, islice(self._order, self._limit))
 
     def attach(self, holders: Holders | None) -> None:
         """From now on, note in `holders` which entities this window holds."""
@@ -54,88 +58,88 @@ class Window:
 
     def clear(self) -> None:
         """Forget every row, however inconsistent an interruption has left them. A `fill` is due."""
-        for row in filter(None, map(self._rows.get, self._shown)):
-            self._before.setdefault(row.record.id, row)
+        for rank, row in self._rows.items():
+            if rank <= self._last_shown:
+                self._before.setdefault(row.record.id, row)
         self._rows, self._ranks, self._holders = {}, {}, None
-        self._shown, self._spares, self._horizon = SortedList(), SortedList(), b""
+        self._order, self._horizon = SortedList(), b""
 
     def put(self, record: Record) -> None:
         """Take in an entity's newest record, which has its fields. Repeating it does no harm."""
+        id, horizon = record.id, self._horizon
+        old = self._ranks.get(id)
         row = self.selector.row(record) if self.selector.matches(record) else None
-        if record.id in self._ranks:
-            self._drop(self._ranks[record.id])
-        if row is None or row.rank <= self._floor:
-            return
-        if self._horizon is None or row.rank <= self._horizon:
-            self._add(row)
+        if row is None or row.rank <= self._start or (horizon is not None and row.rank > horizon):
+            if old is not None:
+                self._drop(id)
+        elif old is None:
+            self._add(id, row)
+        else:
+            self._remember(id)
+            if row.rank != old:
+                self._order.remove(old)
+                self._order.add(row.rank)
+                del self._rows[old]
+            self._rows[row.rank], self._ranks[id] = row, row.rank
 
-    def settle(self) -> bool:
-        """Bring the window to its size. `False` if it needs a `fill` for that."""
-        shown, spares, limit = self._shown, self._spares, self._limit
-        if limit is None:
+    def trim(self) -> bool:
+        """Drop the spares that are too many. `False` if rows are missing, so a `fill` is due."""
+        if self._limit is None:
             return self._horizon is None
-        while len(shown) > limit:
-            self._move(shown[-1], shown, spares)
-        while len(shown) < limit and spares:
-            self._move(spares[0], spares, shown)
-        while len(spares) > 2 * _SPARES:
-            self._drop(spares[-1])
-            self._horizon = spares[-1]
-        return len(shown) == limit or self._horizon is None
+        while len(self._rows) > self._limit + 2 * _SPARES:
+            self._drop(self._rows[self._order[-1]].record.id)
+            self._horizon = self._order[-1]
+        return len(self._rows) >= self._limit or self._horizon is None
 
     def fill(self, reader: Reader, load: Loader) -> None:
         """Fetch what is missing from a snapshot whose changes have all been `put`."""
-        if self.settle():
+        if self.trim():
             return
         after = self._after
-        if self._shown:
-            last = self._rows[self._shown[-1]].record
+        if self._rows:
+            last = self._rows[self._order[-1]].record
             after = self.selector.position(last.id, last.fields or {})
-        wanted = None if self._limit is None else self._limit - len(self._shown) + _SPARES
+        wanted = None if self._limit is None else self._limit - len(self._rows) + _SPARES
         rows = select(reader, load, self.selector, wanted, after)
         self._horizon = rows[-1].rank if len(rows) == wanted else None
         for row in rows:
-            self._add(row)
-        self.settle()
+            self._add(row.record.id, row)
 
     def take_delta(self) -> Delta:
         """The entities that came, went or got another head since the last call."""
+        count, limit = len(self._rows), self._limit
+        spares = 0 if limit is None or count < limit else count - limit
+        last = self._order[-1 - spares] if count > spares else b""  # The ends are quick to index.
+        if limit is not None and last != self._last_shown:  # Others' moves push rows in and out.
+            low, high = sorted([last, self._last_shown])
+            for rank in self._order.irange(low, high, inclusive=(False, True)):
+                self._remember(self._rows[rank].record.id)
         delta: Delta = {}
         for id, before in self._before.items():
-            after = self._shown_row(id)
-            if _version(before) != _version(after):
+            held = self._ranks.get(id)
+            after = self._rows[held] if held and held <= last else None
+            if _head_of(before) != _head_of(after):
                 delta[id] = before, after
-        self._before = {}
+        self._before, self._last_shown = {}, last
         return delta
 
-    def _is_spare(self, rank: bytes) -> bool:
-        return bool(self._spares) and rank >= self._spares[0]
-
-    def _shown_row(self, id: str) -> Row | None:
-        rank = self._ranks.get(id)
-        return None if rank is None or self._is_spare(rank) else self._rows[rank]
-
     def _remember(self, id: str) -> None:
+        """Note what was shown of a held entity, before that changes."""
         if id not in self._before:
-            self._before[id] = self._shown_row(id)
+            rank = self._ranks[id]
+            self._before[id] = self._rows[rank] if rank <= self._last_shown else None
 
-    def _move(self, rank: bytes, source: "SortedList[bytes]", target: "SortedList[bytes]") -> None:
-        self._remember(self._rows[rank].record.id)
-        source.remove(rank)
-        target.add(rank)
-
-    def _add(self, row: Row) -> None:
-        id = row.record.id
-        self._remember(id)
-        (self._spares if self._is_spare(row.rank) else self._shown).add(row.rank)
+    def _add(self, id: str, row: Row) -> None:
+        self._before.setdefault(id, None)
+        self._order.add(row.rank)
         self._rows[row.rank], self._ranks[id] = row, row.rank
         self._note(id)
 
-    def _drop(self, rank: bytes) -> None:
-        id = self._rows[rank].record.id
+    def _drop(self, id: str) -> None:
         self._remember(id)
-        (self._spares if self._is_spare(rank) else self._shown).remove(rank)
-        del self._rows[rank], self._ranks[id]
+        rank = self._ranks.pop(id)
+        self._order.remove(rank)
+        del self._rows[rank]
         self._unnote(id)
 
     def _note(self, id: str) -> None:
@@ -149,5 +153,5 @@ class Window:
                 del self._holders[id]
 
 
-def _version(row: Row | None) -> object:
+def _head_of(row: Row | None) -> object:
     return row and (row.record.head, row.record.revision)
