@@ -9,6 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
+from time import monotonic
 from typing import Final
 
 from ...proto.errors import ClosedError
@@ -82,12 +83,12 @@ class Mailbox:
             future.set_result(None)
 
 
-class Subscriber:
-    """A callback with its mailbox. At most one thread runs it at a time."""
+class Subscriber(Mailbox):
+    """The mailbox of a callback. At most one thread runs it at a time."""
 
     def __init__(self, callback: Callable[[Delta], object]) -> None:
+        super().__init__()
         self.callback = callback
-        self.mailbox = Mailbox()
         self.scheduled = False
 
 
@@ -111,17 +112,18 @@ class CallbackPool:
         return threading.current_thread() in self._threads
 
     def post(self, subscriber: Subscriber, delta: Delta) -> None:
-        subscriber.mailbox.post(delta)
+        subscriber.post(delta)
         with self._work:
-            if not subscriber.scheduled and not self._closed:
+            if self._closed:
+                return
+            if not subscriber.scheduled:
                 subscriber.scheduled = True
                 self._ready.append(subscriber)
                 self._work.notify()
-            if not self._closed:
-                self._spawn_worker()
+            self._spawn_worker()
 
     def _spawn_worker(self) -> None:
-        """Keep one thread free while work waits, so that a slow callback holds up no other."""
+        """Start a thread if work waits and none is idle, so that a slow callback holds up none."""
         if self._ready and not self._idle and len(self._threads) < _MAX_THREADS:
             thread = threading.Thread(target=self._run, name="anabranch-callbacks", daemon=True)
             try:
@@ -134,8 +136,8 @@ class CallbackPool:
 
     def _run(self) -> None:
         while subscriber := self._next():
-            delta = subscriber.mailbox.take()
-            if delta is not None and not subscriber.mailbox.ended:
+            delta = subscriber.take()
+            if delta is not None and not subscriber.ended:
                 try:
                     subscriber.callback(delta)
                 except ClosedError:
@@ -144,7 +146,7 @@ class CallbackPool:
                     log.exception("the callback of a live query failed")
             with self._work:
                 self._idle += 1
-                if subscriber.mailbox.has_mail() and not subscriber.mailbox.ended:
+                if subscriber.has_mail() and not subscriber.ended:
                     self._ready.append(subscriber)
                 else:
                     subscriber.scheduled = False
@@ -168,11 +170,11 @@ class CallbackPool:
                 lambda: not any(subscriber.scheduled for subscriber in subscribers), timeout
             )
 
-    def close(self, patience: Callable[[], float]) -> None:
-        """End the threads, waiting for running callbacks for as long as `patience` says."""
+    def close(self, deadline: float) -> None:
+        """End the threads, waiting for running callbacks until the `monotonic` deadline."""
         with self._work:
             self._closed = True
             self._work.notify_all()
             threads = self._threads - {threading.current_thread()}
         for thread in threads:
-            thread.join(patience())
+            thread.join(max(deadline - monotonic(), 0))

@@ -42,21 +42,15 @@ class LiveQueries:
         self.callbacks = CallbackPool()
         self.closers: set[Callable[[float], None]] = set()
         """For each open query: what closes it, given the seconds to wait for its callbacks."""
-        self.closed = False
         core.own(self)
 
     def close(self) -> None:
         deadline = monotonic() + _GRACE_SECONDS
-
-        def patience() -> float:
-            return max(deadline - monotonic(), 0)
-
         with self.tracker.lock:
-            self.closed = True
             closers = list(self.closers)
         for close in closers:
-            close(patience())
-        self.callbacks.close(patience)
+            close(max(deadline - monotonic(), 0))
+        self.callbacks.close(deadline)
 
 
 class Live(AsyncClosing, Generic[T]):
@@ -74,15 +68,14 @@ class Live(AsyncClosing, Generic[T]):
         self._subscribers: list[Subscriber] = []
         self._mailboxes: WeakSet[Mailbox] = WeakSet()
         self._closed = False
-        self._version = 0
+        self._updates = 0
         self._items: tuple[int, list[T]] = (-1, [])
         self._presented: dict[bytes, tuple[Record, T]] = {}
         self._unsubscribe = follow(selector, None)
         try:
-            self._tracker.add(self._window, self._hear)
+            self._tracker.add(self._window, self._post)
             with self._tracker.lock:
-                if shared.closed:
-                    raise ClosedError("the node is closed")
+                core.check_open()
                 shared.closers.add(self._close)
         except BaseException:
             self._stop()
@@ -94,10 +87,10 @@ class Live(AsyncClosing, Generic[T]):
         with self._tracker.lock:
             if not self._closed:
                 self._tracker.repair()
-            version, items = self._items
-            if version == self._version:
+            updates, items = self._items
+            if updates == self._updates:
                 return items.copy()
-            version, rows = self._version, list(self._window)
+            updates, rows = self._updates, list(self._window)
         known, presented = self._presented, {}
         for rank, record in rows:
             pair = known.get(rank)
@@ -105,7 +98,7 @@ class Live(AsyncClosing, Generic[T]):
                 pair if pair and pair[0] is record else (record, self._present(record))
             )
         items = [item for _, item in presented.values()]
-        self._presented, self._items = presented, (version, items)
+        self._presented, self._items = presented, (updates, items)
         return items.copy()
 
     def subscribe(
@@ -118,14 +111,15 @@ class Live(AsyncClosing, Generic[T]):
         check_callback(callback, "a callback", "; in a task, use `async for`")
         subscriber = Subscriber(lambda delta: callback(self._changes(delta)))
         with self._tracker.lock:
-            self._check_open()
+            if self._closed:
+                raise ClosedError("the live query is closed")
             self._subscribers.append(subscriber)
             if initial:
-                self._shared.callbacks.post(subscriber, self._everything())
+                self._shared.callbacks.post(subscriber, self._all_as_added())
 
         def unsubscribe() -> None:
             with self._tracker.lock:
-                subscriber.mailbox.end()
+                subscriber.end()
                 if subscriber in self._subscribers:
                     self._subscribers.remove(subscriber)
 
@@ -136,7 +130,7 @@ class Live(AsyncClosing, Generic[T]):
         mailbox = Mailbox()
         with self._tracker.lock:
             if initial:
-                mailbox.post(self._everything())
+                mailbox.post(self._all_as_added())
             if self._closed:
                 mailbox.end()
             self._mailboxes.add(mailbox)
@@ -170,24 +164,20 @@ class Live(AsyncClosing, Generic[T]):
             for mailbox in self._mailboxes:
                 mailbox.end()
 
-    def _close(self, patience: float) -> None:
+    def _close(self, timeout: float) -> None:
         self._stop()
         subscribers = self._subscribers.copy()
         if not self._shared.callbacks.in_callback():
-            self._shared.callbacks.wait(subscribers, patience)
+            self._shared.callbacks.wait(subscribers, timeout)
         for subscriber in subscribers:
-            subscriber.mailbox.end()
+            subscriber.end()
         self._subscribers = []
 
-    def _check_open(self) -> None:
-        if self._closed:
-            raise ClosedError("the live query is closed")
-
-    def _everything(self) -> Delta:
+    def _all_as_added(self) -> Delta:
         return {row.record.id: (None, row) for row in self._window}
 
-    def _hear(self, delta: Delta) -> None:
-        self._version += 1
+    def _post(self, delta: Delta) -> None:
+        self._updates += 1
         if not self._subscribers and not self._mailboxes:
             return
         if delta := {id: pair for id, pair in delta.items() if is_visible(*pair)}:
