@@ -17,8 +17,7 @@ from .results import copied, exact
 P = ParamSpec("P")
 T = TypeVar("T")
 
-
-Source: TypeAlias = HasCore | Reads
+Source: TypeAlias = HasCore | Reads[Overlay] | View
 """A `Node`, a `Draft`, or the `View` that a derived function was given."""
 
 
@@ -52,7 +51,17 @@ def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate
                 f"the arguments of {call} must be hashable ({error}); "
                 "pass a tuple for a list, and an id for an entity"
             ) from None
-        result = _derive(source, call)
+        # This is no function of its own, which would use up stack in nested calls.
+        match source_of(source) if isinstance(source, Reads) else source:
+            case Recorder() as recorder:
+                result = recorder.derive(call)
+            case HasCore() as node:
+                result = core_of(node).part(Deriver).derive(call)
+            case Overlay() as draft:
+                result = draft.core.part(Deriver).derive(call, draft)
+            case _:
+                kind = type(source).__name__
+                raise ValidationError(f"{call} takes a node or a draft first, not {kind}")
         try:
             return copied(result)
         except TypeError as error:
@@ -61,14 +70,3 @@ def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate
             ) from None
 
     return cast("Callable[Concatenate[Source, P], T]", memoised)
-
-
-def _derive(source: Source, call: Call) -> Any:
-    if isinstance(source, HasCore):
-        return core_of(source).part(Deriver).derive(call)
-    match source_of(source) if isinstance(source, Reads) else None:
-        case Recorder() as recorder:
-            return recorder.derive(call)
-        case Overlay() as overlay:
-            return overlay.core.part(Deriver).derive(call, overlay)
-    raise ValidationError(f"{call} takes a node or a draft first, not {type(source).__name__}")

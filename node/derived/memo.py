@@ -11,7 +11,7 @@ from typing import Any, Final, NamedTuple, TypeAlias
 from cachetools import LRUCache
 
 from ...proto.ids import Key
-from ..query.overlay import Version
+from ..query.overlay import Seen
 from ..query.selector import Selector
 
 CAPACITY: Final = 500_000
@@ -33,13 +33,13 @@ class Call(NamedTuple):
 
 class Got(NamedTuple):
     key: Key
-    version: Version
+    seen: Seen
 
 
 class Fetched(NamedTuple):
     selector: Selector
     after: Sequence[bytes] | None
-    versions: dict[Key, Version]
+    seen: dict[Key, Seen]
     ceiling: bytes | None
     """If `LIMIT` was reached: the rank past which an entity makes no difference."""
 
@@ -54,8 +54,8 @@ Read: TypeAlias = Got | Fetched | Called
 
 class Entry(NamedTuple):
     result: Any
-    reads: Sequence[Read]
-    """In the order that they were made."""
+    reads: Mapping[Hashable, Read]
+    """By what was asked for, in the order that they were made."""
     collections: frozenset[str]
     """All that it rests on, through other derived functions too."""
     tick: int
@@ -69,7 +69,7 @@ class Memo:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self.close()
+        self._entries: LRUCache[Hashable, Entry] = LRUCache(CAPACITY, _weight)
 
     def get(self, key: Hashable) -> Entry | None:
         with self._lock:
@@ -80,9 +80,9 @@ class Memo:
             self._entries[key] = entry
 
     def close(self) -> None:
-        self._entries: LRUCache[Hashable, Entry] = LRUCache(CAPACITY, _weight)
+        self._entries = LRUCache(CAPACITY, _weight)
 
 
 def _weight(entry: Entry) -> int:
-    rows = sum([len(read.versions) for read in entry.reads if type(read) is Fetched])
+    rows = sum([len(read.seen) for read in entry.reads.values() if type(read) is Fetched])
     return min(_ENTRY_WEIGHT + len(entry.reads) + rows, CAPACITY)

@@ -1,24 +1,15 @@
 """What a derived function reads through. Nothing is returned without being recorded."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from ...proto.errors import ClosedError
 from ...proto.ids import Key
-from ..query.overlay import OverlayReader, version_of
+from ..query.overlay import OverlayReader, seen_in
 from ..query.reads import Reads
 from ..query.selector import Row, Selector
 from ..storage.storage import Record
 from .memo import Call, Called, Entry, Fetched, Got, Read
-
-T = TypeVar("T")
-
-
-class View(Reads):
-    """The first argument of a derived function: one moment of a node or a draft.
-
-    It belongs to that call and its thread, and ends when the function returns.
-    """
 
 
 class Outcome(NamedTuple):
@@ -39,48 +30,47 @@ class Recorder:
         self.repeatable = True
         self.is_open = True
 
+    def __enter__(self) -> None:
+        """Begin a read. It is no wrapping method, which would use up stack in nested calls."""
+        if not self.is_open:
+            raise ClosedError("the derived function has returned; do all its reading before that")
+
+    def __exit__(self, failure: object, *_: object) -> None:
+        self.repeatable &= failure is None
+
     def record(self, key: Key) -> Record:
-        record = self._attempt(self._reader.record, key)
+        with self:
+            record = self._reader.record(key)
         self.collections.add(record.collection)
-        self._note(Got(key, version_of(record)))
+        self.reads[key] = Got(key, seen_in(record))
         return record
 
     def rows(self, selector: Selector, position: Sequence[bytes] | None) -> list[Row]:
-        rows = self._attempt(self._reader.rows, selector, position)
+        with self:
+            rows = self._reader.rows(selector, position)
         ceiling = None
         if len(rows) == selector.query.limit:
             ceiling = rows[-1].rank if rows else b""
-        versions = {row.record.key: version_of(row.record) for row in rows}
+        seen = {row.record.key: seen_in(row.record) for row in rows}
         self.collections.add(selector.collection)
-        self._note(Fetched(selector, position, versions, ceiling))
+        self.reads[selector] = Fetched(selector, position, seen, ceiling)
         return rows
 
     def derive(self, call: Call) -> Any:
-        entry, error, repeatable = self._attempt(self._resolve, call)
+        with self:
+            entry, error, repeatable = self._resolve(call)
         self.repeatable &= repeatable
         self.collections |= entry.collections
         if error is None:
-            self._note(Called(call, entry.result))
+            self.reads[call.key] = Called(call, entry.result)
             return entry.result
         # A failure is not memoised, so a caller that catches it takes over what led to it.
-        for read in entry.reads:
-            self._note(read)
+        self.reads.update(entry.reads)
         raise error
 
-    def _attempt(self, read: Callable[..., T], *arguments: object) -> T:
-        if not self.is_open:
-            raise ClosedError("the derived function has returned; do all its reading before that")
-        try:
-            return read(*arguments)
-        except BaseException:
-            self.repeatable = False
-            raise
 
-    def _note(self, read: Read) -> None:
-        match read:
-            case Got(key):
-                self.reads[key] = read
-            case Called(call):
-                self.reads[call.key] = read
-            case Fetched(selector):
-                self.reads[selector] = read
+class View(Reads[Recorder]):
+    """The first argument of a derived function: one moment of a node or a draft.
+
+    It belongs to that call and its thread, and ends when the function returns.
+    """

@@ -5,6 +5,7 @@
 
 import copy
 from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, Final
 
@@ -31,13 +32,11 @@ def exact(value: Any) -> Hashable:
     return kind, value, _Alike(value)
 
 
+@dataclass(frozen=True, slots=True)
 class _Alike:
     """Narrows the equality of an object that has its own, such as a dataclass or a `Decimal`."""
 
-    __slots__ = ("value",)
-
-    def __init__(self, value: object) -> None:
-        self.value = value
+    value: object
 
     def __hash__(self) -> int:
         return 0

@@ -26,7 +26,7 @@ class DraftChange(Change):
         self.creates = self.deletes = False
 
     def open_editor(self, field: str, kind: type[FieldType]) -> str:
-        """The field is held still from now on, so that the editor's positions stay right."""
+        """Also pin the field to its present state, so that the editor's positions stay right."""
         field = super().open_editor(field, kind)
         if field in self.fields:
             self.edits[field] = self.edits_of(field, kind.merged_by)
@@ -47,7 +47,7 @@ class DraftChange(Change):
         self._journal.note([self.read.key])
 
     def written_fields(self) -> list[str]:
-        """Without those that were only held still."""
+        """The fields that have edits, without those that were only pinned."""
         return [field for field, each in self.edits.items() if isinstance(each, str) or each.edits]
 
     @property
@@ -88,10 +88,8 @@ class DraftChange(Change):
             elif isinstance(edits, str):
                 moved.fields[field] = self.fields[field]
             else:
-                edits = moved.edits[field] = edits.rebase(
-                    moved.base.backends.get(edits.backend.name)
-                )
-                moved.fields[field] = edits.value
+                rebased = edits.rebase(moved.base.backends.get(edits.backend.name))
+                moved.edits[field], moved.fields[field] = rebased, rebased.value
         return moved
 
     def refresh(self, record: Record, state: EntityState) -> None:

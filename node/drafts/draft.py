@@ -34,13 +34,13 @@ class _Buffer(ChangeSet, Overlay):
         key, replica = key_of(collection, id), self.core.replica
         record, state = replica.states.current(replica.storage, key)
         if key in self.unsaved:
-            self.settle([key])
+            self.take_back_lent([key])
             self.unsaved[key].refresh(record, state)
         else:
             self.unsaved[key] = DraftChange(record, state, replica, self.journal)
         return self.unsaved[key]
 
-    def settle(self, keys: Iterable[Key]) -> None:
+    def take_back_lent(self, keys: Iterable[Key]) -> None:
         for key in keys:
             if key in self.unsaved:
                 self.take_back(self.unsaved[key])
@@ -51,14 +51,12 @@ class _Buffer(ChangeSet, Overlay):
             self.journal.note([key])
 
 
-class Draft(Reads):
+class Draft(Reads[_Buffer]):
     """Made by `Node.draft`. It holds no lock, has no timeout, and needs no closing.
 
     `get`, `fetch` and derived values show the node as it is now, with the draft's changes on top.
     One draft belongs to one thread at a time.
     """
-
-    _source: _Buffer
 
     def __init__(self, core: Core, follow: Follow) -> None:
         core.check_open()
@@ -92,7 +90,7 @@ class Draft(Reads):
     @property
     def dirty(self) -> bool:
         """Whether there is anything to save."""
-        self._source.settle(self._source.unsaved)
+        self._source.take_back_lent(self._source.unsaved)
         return any(change.is_unsaved for change in self._source.unsaved.values())
 
     def save(self) -> list[Event]:
@@ -102,7 +100,7 @@ class Draft(Reads):
         draft is as it was: `NotFoundError` means that an entity which it edits has been deleted.
         """
         self._source.core.check_open()
-        self._source.settle(self._source.unsaved)
+        self._source.take_back_lent(self._source.unsaved)
         events = save(self._source, self._source.unsaved)
         self.discard()
         return events

@@ -5,7 +5,6 @@ The events follow everything that is stored, so what the draft set wins over wha
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import partial
 
 from ...proto.errors import ConflictError, NotFoundError
 from ...proto.event import Event
@@ -50,12 +49,12 @@ def _moved(replica: Replica, change: DraftChange) -> DraftChange:
 
 
 class _OnSameHeads(Hook):
-    """A peer's event would not fail a transaction, but it could beat this one unseen."""
+    """Fails a save whose entities have moved on: a peer's event could beat it unseen."""
 
     def check(self, changes: ChangeSet) -> Check:
-        return Check(partial(self._run, changes))
+        def run(writes: Sequence[Write]) -> Iterable[Record]:
+            if any(before.head != changes.pending[before.key].read.head for before, *_ in writes):
+                raise ConflictError("an entity moved on while the draft was being saved")
+            return ()
 
-    def _run(self, changes: ChangeSet, writes: Sequence[Write]) -> Iterable[Record]:
-        if any(before.head != changes.pending[before.key].read.head for before, *_ in writes):
-            raise ConflictError("an entity moved on while the draft was being saved")
-        return ()
+        return Check(run)

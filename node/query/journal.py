@@ -4,6 +4,7 @@ A journal may name too much, or answer that it does not know. It never leaves a 
 """
 
 import threading
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable
 from itertools import takewhile
 from typing import Final
@@ -24,22 +25,22 @@ class Journal:
         self._lock = threading.RLock()
         self._forgotten = 0
         """Nothing is known of the changes up to this tick."""
-        self._forgottens: dict[str, int] = {}
         self._latest: dict[str, int] = {}
-        self._ticks: dict[str, dict[Key, int]] = {}
+        self._ticks: defaultdict[str, OrderedDict[Key, int]] = defaultdict(OrderedDict)
         """By collection: the tick of each entity's last change, oldest first."""
 
     def note(self, keys: Iterable[Key]) -> None:
         with self._lock:
             self.tick += 1
             for key in keys:
-                ticks = self._ticks.setdefault(key[0], {})
-                if ticks.pop(key, None) is None and len(ticks) >= _MOST_KEYS:
-                    ticks.clear()
-                    self._forgottens[key[0]] = self.tick
-                ticks[key] = self._latest[key[0]] = self.tick
+                collection, _ = key
+                ticks = self._ticks[collection]
+                ticks[key] = self._latest[collection] = self.tick
+                ticks.move_to_end(key)
+                if len(ticks) > _MOST_KEYS:
+                    ticks.popitem(last=False)
 
-    def is_quiet(self, collections: Iterable[str], tick: int) -> bool:
+    def is_unchanged(self, collections: Iterable[str], tick: int) -> bool:
         """Whether none of the collections has changed after `tick`."""
         with self._lock:
             return tick == self.tick or (
@@ -49,10 +50,9 @@ class Journal:
     def since(self, collection: str, tick: int) -> set[Key] | None:
         """The entities that may have changed after `tick`, or `None` if any may have."""
         with self._lock:
-            if tick < max(self._forgotten, self._forgottens.get(collection, 0)):
-                return None
-            ticks = self._ticks.get(collection, {})
-            return set(takewhile(lambda key: ticks[key] > tick, reversed(ticks)))
+            ticks = self._ticks[collection]
+            keys = set(takewhile(lambda key: ticks[key] > tick, reversed(ticks)))
+            return None if tick < self._forgotten or len(keys) == _MOST_KEYS else keys
 
 
 class StorageJournal(Journal):

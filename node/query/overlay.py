@@ -1,7 +1,7 @@
 """Reading one moment of the database with unsaved changes laid over it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from ...proto.ids import Key
 from ...proto.values import Value, same_value
@@ -13,14 +13,14 @@ from .journal import Journal
 from .selection import select
 from .selector import Row, Selector
 
-Version: TypeAlias = int | list[Value] | None
+Seen: TypeAlias = int | list[Value] | None
 """Stands for what a reader saw of one entity. It is compared with `same_value`."""
 
 _OVERLAID = object()
 """The `row` of a record that differs from the stored one."""
 
 
-def version_of(record: Record) -> Version:
+def seen_in(record: Record) -> Seen:
     if not record.exists:
         return None
     return [record.revision, record.fields] if record.row is _OVERLAID else record.revision
@@ -44,7 +44,7 @@ class OverlayReader:
         return self._kept.get(key) or self._shown(self._reader.record(key))
 
     def records(self, keys: Iterable[Key]) -> list[Record]:
-        """For entities that many queries will ask about. They are read once."""
+        """The records of `keys`, which are kept, because many queries will ask about them."""
         keys = list(keys)
         if missing := [key for key in keys if key not in self._kept]:
             for key, record in self._reader.records(missing).items():
@@ -62,15 +62,14 @@ class OverlayReader:
 
     def rows(self, selector: Selector, after: Sequence[bytes] | None) -> list[Row]:
         limit = selector.query.limit
-        drafted = {key for key in self._unsaved if key[0] == selector.collection}
+        drafted = {(name, id) for name, id in self._unsaved if name == selector.collection}
         if not drafted:
             return select(self._reader, self._load, selector, limit, after)
         others = Selector(selector.collection, selector.query, lambda key: key not in drafted)
         rows = select(self._reader, self._load, others, limit, after)
-        floor = selector.rank(after) if after else b""
+        start = selector.rank_of_cursor(after)
         ours = map(selector.row, filter(selector.matches, self.records(drafted)))
-        rows += [row for row in ours if row.rank > floor]
-        return sorted(rows, key=lambda row: row.rank)[:limit]
+        return sorted(rows + [row for row in ours if row.rank > start])[:limit]
 
 
 class Overlay:
@@ -81,19 +80,21 @@ class Overlay:
         self.unsaved = unsaved
         self.journal = Journal()
         """Which of the unsaved changes have been edited."""
+        self.memo: Any = None
+        """The results that were derived from it. They may refer to it, so it must own them."""
 
-    def settle(self, keys: Iterable[Key]) -> None:
-        """Bring these unsaved changes up to date before they are read."""
+    def take_back_lent(self, keys: Iterable[Key]) -> None:
+        """Add to these unsaved changes what was changed in place in lent lists and dicts."""
 
     def record(self, key: Key) -> Record:
         self.core.check_open()
-        self.settle([key])
+        self.take_back_lent([key])
         with self.core.replica.storage.snapshot() as reader:
             return OverlayReader(reader, self.core.replica.states, self.unsaved).record(key)
 
     def rows(self, selector: Selector, position: Sequence[bytes] | None) -> list[Row]:
         self.core.check_open()
-        self.settle(self.unsaved)
+        self.take_back_lent(self.unsaved)
         with self.core.replica.storage.snapshot() as reader:
             overlaid = OverlayReader(reader, self.core.replica.states, self.unsaved)
             return overlaid.rows(selector, position)

@@ -46,7 +46,7 @@ def page_of(selector: Selector, rows: Sequence[Row], present: Callable[[Record],
 
 
 def cursor_of(selector: Selector, after: Entity | str | None) -> str | None:
-    """`after` in the form that can travel."""
+    """`after` as a cursor, which can be sent to a peer."""
     if isinstance(after, Entity):
         return Page[Entity]((), _end(selector, after.id, after)).cursor
     return after

@@ -1,7 +1,7 @@
 """`get` and `fetch`, for a collection's name or its model, over any source of records."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, TypeAlias, overload
+from typing import Any, Generic, Protocol, TypeAlias, TypeVar, overload
 
 from ...proto.errors import QueryError
 from ...proto.ids import Key, check_name
@@ -19,12 +19,15 @@ Follow: TypeAlias = Callable[[Selector, str | None], Callable[[], None]]
 """Has the node hold all that matches a query past a cursor, until the result is called."""
 
 
-class Source(Protocol):
+class RecordSource(Protocol):
     def record(self, key: Key) -> Record:
         """The entity's record, with its fields."""
 
     def rows(self, selector: Selector, position: Sequence[bytes] | None) -> list[Row]:
         """The matches past `position`."""
+
+
+S_co = TypeVar("S_co", bound=RecordSource, covariant=True)
 
 
 def selector_of(collection: Collection, query: str | None, params: Sequence[object]) -> Selector:
@@ -40,7 +43,7 @@ def selector_of(collection: Collection, query: str | None, params: Sequence[obje
 
 
 def presenter(collection: Collection) -> Callable[[Record], Any]:
-    """What makes an item of a record that has its fields."""
+    """The function that makes an `Entity` or a model's instance of a record with its fields."""
     if isinstance(collection, str):
         return Entity
     over_entity = adapter_of(collection).over_entity
@@ -74,10 +77,10 @@ def fetch(
             stop_following()
 
 
-class Reads:
+class Reads(Generic[S_co]):
     """The base of snapshots, drafts and the views of derived functions."""
 
-    def __init__(self, source: Source, follow: Follow | None = None) -> None:
+    def __init__(self, source: S_co, follow: Follow | None = None) -> None:
         self._source = source
         self._follow = follow
 
@@ -114,5 +117,5 @@ class Reads:
         return fetch(self._source.rows, self._follow, collection, query, params, after)
 
 
-def source_of(reads: Reads) -> Source:
+def source_of(reads: Reads[S_co]) -> S_co:
     return reads._source  # noqa: SLF001 (an attribute would be a public name)

@@ -48,10 +48,8 @@ class _OpenSnapshot:
             self._stack.close()
 
 
-class Snapshot(Reads, Closing):
+class Snapshot(Reads[_OpenSnapshot], Closing):
     """Made by `Node.snapshot`. Close it soon: the database keeps old versions for its sake."""
-
-    _source: _OpenSnapshot
 
     def __init__(self, core: Core) -> None:
         super().__init__(_OpenSnapshot(core))

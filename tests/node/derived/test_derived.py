@@ -1,8 +1,10 @@
+import gc
 import math
 import random
 import subprocess
 import sys
 import threading
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from decimal import Decimal
@@ -13,8 +15,7 @@ from anabranch import ClosedError, Node, StorageError, ValidationError, derived
 from anabranch.node.derived import memo
 from anabranch.node.derived.evaluation import Deriver
 from anabranch.node.engine.removal import discard
-from anabranch.node.query import journal
-from anabranch.node.query import overlay as moment
+from anabranch.node.query import journal, overlay
 
 from ...helpers import DEADLINE, create, update
 from .counting import counted, delete
@@ -105,7 +106,7 @@ def test_checking_runs_no_query_and_takes_no_snapshot_for_other_collections(new_
     size = counted(lambda db: len(db.fetch("notes", "n > 0")))
     create(node, "a", {"n": 1})
     assert size(node) == 1
-    monkeypatch.setattr(moment, "select", None)
+    monkeypatch.setattr(overlay, "select", None)
     create(node, "b", {"n": 0})
     assert size(node) == 1
     monkeypatch.setattr(node._core.replica.storage, "snapshot", None)
@@ -223,7 +224,7 @@ def test_what_is_made_of_a_storage_failure_is_not_kept(open_node, monkeypatch):
 
     outer = derived(lambda db: size(db))
     with monkeypatch.context() as patch:
-        patch.setattr(moment, "select", fail)
+        patch.setattr(overlay, "select", fail)
         assert outer(node) == -1
     assert outer(node) == 1
 
@@ -275,6 +276,16 @@ def test_a_discarded_event_invalidates_although_the_log_does_not_grow(new_node):
     [event] = update(node, "a", {"n": 2})
     assert read(node, "a") == 2
     discard(node._core.replica, [event.id])
+    assert read(node, "a") == 1
+
+
+def test_a_discard_by_another_node_of_the_database_is_seen(open_node, tmp_path):
+    node, other = open_node(tmp_path / "a.db"), open_node(tmp_path / "a.db")
+    read = field_reader()
+    create(node, "a", {"n": 1})
+    [event] = update(node, "a", {"n": 2})
+    assert read(node, "a") == 2
+    discard(other._core.replica, [event.id])
     assert read(node, "a") == 1
 
 
@@ -359,3 +370,30 @@ def test_misuse_gets_a_clear_error(new_node):
     for use in (lambda: read(node, "a"), node.draft, lambda: node.revision("notes", "a")):
         with pytest.raises(ClosedError):
             use()
+
+
+def test_functions_run_inside_each_other_as_deep_as_the_manual_says(open_node):
+    @derived
+    def count_down(db, levels):
+        return levels and count_down(db, levels - 1) + 1
+
+    with ThreadPoolExecutor(1) as pool:  # A new thread has none of pytest's frames.
+        assert pool.submit(count_down, open_node(), 190).result() == 190
+
+
+def test_a_draft_that_its_own_results_refer_to_is_freed(open_node):
+    class Form:
+        def __init__(self, draft):
+            self.draft = draft
+
+    @derived
+    def title(db, form):
+        return db.get("notes", "n")
+
+    node = open_node()
+    form = Form(node.draft())
+    title(form.draft, form)
+    alive = weakref.ref(form)
+    del form
+    gc.collect()
+    assert alive() is None

@@ -9,7 +9,7 @@ from __future__ import annotations
 from dataclasses import field
 from enum import Enum
 from typing import Annotated, reveal_type
-from anabranch import Counter, Model, Node, RefTo, Text
+from anabranch import Counter, Model, Node, RefTo, Text, View, derived
 
 class Note(Model, collection="notes"):
     title: str
@@ -25,6 +25,10 @@ class Tag(Enum):
 class User(Model, collection="users"):
     name: str
 
+@derived
+def count(db: View) -> int:
+    return len(db.fetch(Note)) + count(db)
+
 async def main(node: Node) -> None:
     reveal_type(node.get(Note, "n"))  # Note | None
     reveal_type(node.get("notes", "n"))  # Entity | None
@@ -35,6 +39,8 @@ async def main(node: Node) -> None:
     reveal_type(node.snapshot().fetch(Note))  # Page[Note]
     reveal_type(await node.fetch_async(Note))  # Page[Note]
     reveal_type(await node.live_async("notes"))  # Live[Entity]
+    reveal_type(count(node) + count(node.draft()))  # int
+    count(node.snapshot())  # arg-type
     with node.begin() as tx:
         user = tx.create(User(name="Ada"), id="ada")
         reveal_type(user.ref)  # RefTo[User]
