@@ -56,7 +56,7 @@ class Editor:
         return record
 
     def note_commit(self, write: Write) -> None:
-        """The stored head may also have a peer's concurrent events, which these values lack."""
+        """Take the commit's event as the head. The stored one may include a peer's events too."""
         event = write.events[-1]
         if not event.deletes:
             self._committed = write.after._replace(head=Clock([event.id]), life=event.life)
@@ -85,7 +85,7 @@ class Editor:
         if field.kind is not TextField:
             raise field.error("it is no text; declare it as Annotated[str, Text]", self.id)
         self.change.writable(field.name)
-        return TextEdit(_Declared(self, field), field.name)
+        return TextEdit(_EditableField(self, field), field.name)
 
     def take_back(self) -> None:
         """Take in the changes made to lent values, which stay on loan."""
@@ -109,8 +109,8 @@ class Editor:
             self.change.assign(loan.field.name, stored)
 
 
-class _Declared(NamedTuple):
-    """A field for its editor. It shows a plain value or a default, and writes at the first edit."""
+class _EditableField(NamedTuple):
+    """A model's field as `Editable`. Its first edit converts a plain value or a default."""
 
     editor: Editor
     declared: Field
@@ -163,7 +163,7 @@ class _NestedLinks(LinkField):
     __slots__ = ()
 
     def targets(self, fields: Mapping[str, Value] | None) -> list[Key]:
-        return [] if fields is None else list(_references_in(fields.get(self.field)))
+        return list(_references_in(fields and fields.get(self.field)))
 
     def check_kinds(self, change: Change) -> None:
         """The model has checked them."""
@@ -181,6 +181,6 @@ def require_references(core: Core, collection: str, fields: Sequence[Field]) -> 
     """`Node.require_reference` for each field, unless the node has a rule for it."""
     rulebook = core.part(Rulebook)
     for field in fields:
-        if not rulebook.has_reference(link := _NestedLinks(collection, field.name)):
+        if (link := _NestedLinks(collection, field.name)) not in rulebook.references:
             to, *others = field.conversion.targets
             rulebook.add_reference(link, None if others else to, protects=True)

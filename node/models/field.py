@@ -8,13 +8,13 @@ from typing import Any
 from ...proto.errors import LimitError, ValidationError
 from ...proto.ids import describe
 from ...proto.values import Value
-from ..engine.entity import Entity
+from ..engine.entity import Entity, stored_fields
 from ..write.adapter import Adapted
 from .conversions import conversion_for, split_marker
 
 
 class Field:
-    """One field of one model. `MISSING` stands for a value that is not stored."""
+    """The descriptor of a model's field. `MISSING` stands for a value that is not stored."""
 
     def __init__(
         self, model: type[Adapted], name: str, hint: Any, default: Any, reserved: Container[str]
@@ -28,9 +28,9 @@ class Field:
             self.conversion = conversion_for(plain)
         except ValueError as error:
             raise self.error(error) from None
-        self.default = self._maker(default)
+        self.default = self._default_factory(default)
 
-    def _maker(self, default: Any) -> Callable[[], Any] | None:
+    def _default_factory(self, default: Any) -> Callable[[], Any] | None:
         if isinstance(default, dataclasses.Field):
             if default.default_factory is not MISSING:
                 return default.default_factory
@@ -39,6 +39,29 @@ class Field:
             return None
         stored = self.store(default)
         return lambda: self.conversion.load(stored)  # Each instance gets a list of its own.
+
+    def __get__(self, instance: Any, owner: object = None) -> Any:
+        if instance is None:
+            return self
+        source = instance.__source__
+        if isinstance(source, dict):
+            return source[self.name]
+        if isinstance(source, Entity):
+            return self.load(stored_fields(source).get(self.name, MISSING), source.id)
+        return source.read(self)
+
+    def __set__(self, instance: Adapted, value: Any) -> None:
+        source = instance.__source__
+        if isinstance(source, dict):
+            self.store(value)
+            instance.__source__ = {**source, self.name: value}  # `copy.copy` shares the old one.
+        elif isinstance(source, Entity):
+            raise self.not_editable(source)
+        else:
+            source.write(self, value)
+
+    def __delete__(self, instance: Adapted) -> None:
+        raise self.error("a field cannot be deleted; make it optional and assign None")
 
     def error(self, problem: object, id: str | None = None) -> ValidationError:
         where = "" if id is None else f" in {describe((self.model.__adapter__.collection, id))}"

@@ -1,6 +1,6 @@
 """`Model`, the base of a collection declared as an annotated class.
 
-An instance is a typed window on an `Entity` or an `Edit`, and converts a field only when it is
+An instance is a typed view of an `Entity` or an `Edit`, and converts a field only when it is
 used. What the model does not declare, or cannot read, is therefore never touched.
 """
 
@@ -120,5 +120,5 @@ class Model(Adapted):
 
 def _restore(model: type[Model], source: object) -> Model:
     model.__adapter__.resolve()  # Unpickling may be a model's first use.
-    instance: Model = model.__adapter__.over(source)
+    instance: Model = model.__adapter__.over_entity(source)
     return instance

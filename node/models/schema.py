@@ -15,7 +15,6 @@ from typing import Any, ClassVar, Final, get_origin, get_type_hints
 
 from ...proto.errors import ValidationError
 from ...proto.ids import check_key
-from ..engine.entity import Entity, stored_fields
 from ..write.adapter import Adapted
 from ..write.change import Change
 from ..write.changeset import ChangeSet
@@ -24,39 +23,6 @@ from .editing import Editors, require_references
 from .field import Field
 
 _resolving: Final = threading.RLock()
-
-
-class _Attribute:
-    """The descriptor through which instances read and write a field."""
-
-    def __init__(self, field: Field) -> None:
-        self.field = field
-
-    def __get__(self, instance: Adapted | None, owner: object = None) -> Any:
-        if instance is None:
-            return self
-        source = instance.__source__
-        if isinstance(source, dict):
-            return source[self.field.name]
-        if isinstance(source, Entity):
-            return self.field.load(stored_fields(source).get(self.field.name, MISSING), source.id)
-        return source.read(self.field)
-
-    def __set__(self, instance: Adapted, value: Any) -> None:
-        source = instance.__source__
-        if isinstance(source, dict):
-            self.field.store(value)
-            instance.__source__ = {
-                **source,
-                self.field.name: value,
-            }  # `copy.copy` shares the old one.
-        elif isinstance(source, Entity):
-            raise self.field.not_editable(source)
-        else:
-            source.write(self.field, value)
-
-    def __delete__(self, instance: Adapted) -> None:
-        raise self.field.error("a field cannot be deleted; make it optional and assign None")
 
 
 class _UndefinedNameError(ValidationError):
@@ -80,9 +46,8 @@ class Schema:
             vars(base)["__adapter__"] for base in model.__mro__[1:] if "__adapter__" in vars(base)
         ]
         if collection is None:
-            collection = next(
-                filter(None, [base.declared_collection for base in self._bases]), None
-            )
+            inherited = [base.declared_collection for base in self._bases]
+            collection = next(filter(None, inherited), None)
         else:
             collection, _ = check_key(collection, "id")
         self.declared_collection: str | None = collection
@@ -102,23 +67,21 @@ class Schema:
         return self.declared_collection
 
     def prepare(self, changes: ChangeSet | None = None) -> str:
-        """Once a transaction uses the model, the node keeps its references whole."""
+        """Resolve the fields and return the collection. With `changes`, declare the references."""
         collection = self.collection
         self.resolve()
         if changes is not None and self.references:
             require_references(changes.core, collection, self.references)
         return collection
 
-    def over(self, source: object) -> Any:
+    def over_entity(self, entity: object) -> Any:
+        """An instance that shows `entity`, which may also be an `Editor` or a dict of values."""
         instance = object.__new__(self._model)
-        object.__setattr__(instance, "__source__", source)
+        object.__setattr__(instance, "__source__", entity)
         return instance
 
-    def over_entity(self, entity: Entity) -> Any:
-        return self.over(entity)
-
     def over_change(self, changes: ChangeSet, change: Change) -> Any:
-        return self.over(changes.hook(Editors).editor_of(change))
+        return self.over_entity(changes.hook(Editors).editor_of(change))
 
     def fields_of(self, instance: Any) -> dict[str, Any]:
         return {name: f.marked(f.store(getattr(instance, name))) for name, f in self.fields.items()}
@@ -155,7 +118,7 @@ class Schema:
         }
         self.references = [field for field in self.fields.values() if field.conversion.targets]
         for name, field in self.fields.items():
-            setattr(model, name, _Attribute(field))
+            setattr(model, name, field)
 
     def field(self, name: str) -> Field:
         if name not in self.fields:

@@ -3,7 +3,7 @@
 Only the links that a transaction adds are judged. One that a merge has broken blocks nothing.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ...proto.errors import ValidationError
@@ -53,9 +53,8 @@ class LinkField(NamedTuple):
     def check_targets_exist(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
         for source, target in links:
             if view.fields(target) is None:
-                raise self.error(
-                    source, f"it refers to {describe(target)}, which does not exist here"
-                )
+                problem = f"it refers to {describe(target)}, which does not exist here"
+                raise self.error(source, problem)
 
     def check_acyclic(self, view: CommitView, links: Sequence[tuple[Key, Key]]) -> None:
         above: dict[Key, list[Key]] = {}
@@ -89,10 +88,17 @@ class Referrers:
         self._sources: dict[Key, set[Key]] = {}
         self._follower = Follower(replica, link.collection, self._take)
 
-    def stored(self, targets: Iterable[Key]) -> Iterator[tuple[Key, Key]]:
-        """The stored links to any of `targets`, from source to target."""
+    def check_none(self, view: CommitView, deleted: Iterable[Key]) -> None:
+        """Raise if an entity would still refer to one of `deleted` after the commit."""
         with self._follower.current():
-            return iter([(s, target) for target in targets for s in self._sources.get(target, ())])
+            stored = [(s, target) for target in deleted for s in self._sources.get(target, ())]
+        for source, target in stored:
+            if target in self._link.targets(view.fields(source)):
+                raise ValidationError(
+                    f"cannot delete {describe(target)}: field {self._link.field!r} of "
+                    f"{describe(source)} refers to it; change or delete that first, or in the same "
+                    "transaction"
+                )
 
     def _take(self, records: Iterable[Record]) -> None:
         for record in records:

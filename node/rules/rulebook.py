@@ -7,11 +7,10 @@ stands for, so it is checked while the deleted entities are locked.
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ...proto.errors import ValidationError
-from ...proto.ids import Key, describe
+from ...proto.ids import Key
 from ..runtime.core import Core
 from ..storage.storage import Record, Write
 from ..write.change import Change
@@ -29,60 +28,52 @@ class _Reference(NamedTuple):
 
 
 class Rulebook(Hook):
-    """The part of a node that has its rules.
-
-    A declaration replaces a table and never changes one, so commits need no lock.
-    """
+    """The part of a node that has its rules. A commit copies each table, so it needs no lock."""
 
     def __init__(self, core: Core) -> None:
         self._replica = core.replica
         self._lock = threading.Lock()
-        self._references: Mapping[LinkField, _Reference] = {}
-        self._acyclic: Mapping[LinkField, None] = {}
-        self._validators: Sequence[tuple[str, Validator]] = ()
-        core.part(NodeHooks).all.append(self)
-
-    def has_reference(self, link: LinkField) -> bool:
-        return link in self._references
+        self.references: dict[LinkField, _Reference] = {}
+        self._acyclic: dict[LinkField, None] = {}
+        self._validators: list[tuple[str, Validator]] = []
+        core.part(NodeHooks).all.insert(0, self)  # Its errors come before those of the trees.
 
     def add_reference(self, link: LinkField, to: str | None, protects: bool) -> None:
-        with self._lock:
-            known = self._references.get(link)
-            if known is None or (known.to, known.referrers is not None) != (to, protects):
-                referrers = Referrers(self._replica, link) if protects else None
-                self._references = {**self._references, link: _Reference(link, to, referrers)}
+        known = self.references.get(link)
+        if known is None or (known.to, known.referrers is not None) != (to, protects):
+            referrers = Referrers(self._replica, link) if protects else None
+            self.references[link] = _Reference(link, to, referrers)
 
     def add_acyclic(self, link: LinkField) -> None:
-        with self._lock:
-            self._acyclic = {**self._acyclic, link: None}
+        self._acyclic[link] = None
 
     def add_validator(self, collection: str, validator: Validator) -> None:
         with self._lock:
             if (collection, validator) not in self._validators:
-                self._validators = (*self._validators, (collection, validator))
+                self._validators.append((collection, validator))
 
     def check(self, changes: ChangeSet) -> Check:
         written: defaultdict[str, list[Change]] = defaultdict(list)
         for change in changes.pending.values():
             if change.is_written:
                 written[change.read.collection].append(change)
-        for collection, validator in self._validators:
+        for collection, validator in self._validators.copy():
             for change in written[collection]:
                 if change.exists:
                     run_validator(validator, change)
         deleted = [key for key, change in changes.pending.items() if change.is_deletion]
         references = [
             (r, r.link.added(written[r.link.collection], r.to), _within(deleted, r.to))
-            for r in self._references.values()
+            for r in self.references.copy().values()
         ]
-        acyclic = [(link, link.added(written[link.collection])) for link in self._acyclic]
+        acyclic = [(link, link.added(written[link.collection])) for link in self._acyclic.copy()]
 
         def run(_: Sequence[Write]) -> Iterable[Record]:
             view = CommitView(changes)
             for reference, links, gone in references:
                 reference.link.check_targets_exist(view, links)
                 if gone and reference.referrers:
-                    _check_unreferenced(view, reference.link, reference.referrers.stored(gone))
+                    reference.referrers.check_none(view, gone)
             for link, links in acyclic:
                 link.check_acyclic(view, links)
             return view.guards.values()
@@ -92,14 +83,3 @@ class Rulebook(Hook):
 
 def _within(keys: list[Key], collection: str | None) -> list[Key]:
     return [key for key in keys if collection in (None, key[0])]
-
-
-def _check_unreferenced(
-    view: CommitView, link: LinkField, stored: Iterable[tuple[Key, Key]]
-) -> None:
-    for source, target in stored:
-        if target in link.targets(view.fields(source)):
-            raise ValidationError(
-                f"cannot delete {describe(target)}: field {link.field!r} of {describe(source)} "
-                "refers to it; change or delete that first, or in the same transaction"
-            )

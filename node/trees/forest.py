@@ -14,7 +14,7 @@ from ..write.change import Change
 from ..write.changeset import ChangeSet, Check, Hook, NodeHooks
 from ..write.commit_view import CommitView
 from .outline import Outline, TreeWork
-from .shape import place_of
+from .shape import cycles_above, place_of
 
 
 class Forest(Hook):
@@ -40,7 +40,12 @@ class Forest(Hook):
             view = CommitView(changes)
             for outline, written in trees:
                 tree = _TreeCheck(outline, view)
-                tree.check_parents([change for change in written if outline.field in change.edits])
+                try:
+                    tree.check_parents([c for c in written if outline.field in c.edits])
+                except ValidationError as error:
+                    if view.raced:
+                        raise tree.lost_race() from error
+                    raise
                 tree.check_childless([c.read.id for c in written if c.is_deletion], changes)
             return view.guards.values()
 
@@ -58,34 +63,21 @@ class _TreeCheck(NamedTuple):
 
     def check_parents(self, placed: list[Change]) -> None:
         collection, field = self.outline.collection, self.outline.field
-        moved: set[str] = set()
+        moved: dict[str, str] = {}
         for change in placed:
-            parent = place_of(change.fields.get(field)).parent
+            id, parent = change.read.id, self._parent(change.read.id)
             if parent is not None and parent != place_of(change.base.fields.get(field)).parent:
                 if self.view.fields((collection, parent)) is None:
                     name = describe((collection, parent))
-                    raise self._refusal(
-                        change.read.id, f"it refers to {name}, which does not exist here"
-                    )
+                    raise self._error(id, f"it refers to {name}, which does not exist here")
                 # The tree makes sure that nothing names a new entity as its parent, so an append
                 # needs no walk to the root. A cycle written by hand is repaired when shown.
                 if change.read.exists:
-                    moved.add(change.read.id)
-        walked: dict[str, str] = {}
-        """For each entity that a walk to the root has passed: where that walk began."""
-        for start in sorted(moved):
-            path, id = list[str](), start
-            while id not in walked:
-                walked[id] = start
-                path.append(id)
-                if (above := self._parent(id)) is None:
-                    break
-                id = above
-            else:
-                cycle = path[path.index(id) :] if walked[id] == start and path else []
-                for member in moved.intersection(cycle):
-                    name = describe((collection, self._parent(member) or member))
-                    raise self._refusal(member, f"the link to {name} would form a cycle")
+                    moved[id] = parent
+        on_cycles = {id for cycle in cycles_above(moved, self._parent) for id in cycle}
+        if wrong := next((id for id in moved if id in on_cycles), None):
+            name = describe((collection, moved[wrong]))
+            raise self._error(wrong, f"the link to {name} would form a cycle")
 
     def check_childless(self, deleted: list[str], changes: ChangeSet) -> None:
         if not deleted:
@@ -103,18 +95,17 @@ class _TreeCheck(NamedTuple):
                         "move its children, or let Tree.delete delete them with it"
                     )
                 if id in local:  # It came after the subtree was read. A peer's is left as a root.
-                    raise self._lost_race()
+                    raise self.lost_race()
 
     def _parent(self, id: str) -> str | None:
         fields = self.view.fields((self.outline.collection, id))
         return place_of(fields and fields.get(self.outline.field)).parent
 
-    def _refusal(self, id: str, problem: str) -> Exception:
+    def _error(self, id: str, problem: str) -> ValidationError:
         name = describe((self.outline.collection, id))
-        invalid = ValidationError(f"field {self.outline.field!r} of {name}: {problem}")
-        return self._lost_race() if self.view.raced else invalid
+        return ValidationError(f"field {self.outline.field!r} of {name}: {problem}")
 
-    def _lost_race(self) -> ConflictError:
+    def lost_race(self) -> ConflictError:
         return ConflictError(
             f"another transaction changed this part of the tree {self.outline.collection!r} "
             "first; run this one again, or let Node.transact do that"

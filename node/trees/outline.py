@@ -38,10 +38,10 @@ class Outline:
         """Entities whose place last changed along with a local commit, not by a peer alone."""
         self._commits: dict[str, int] = {}
         self._follower = Follower(replica, collection, self._take)
-        self._covered: dict[str, Place | None] = {}
+        self._hidden: dict[str, Place | None] = {}
         """The stored places that those of the transaction hide."""
         self._touches: list[Change] | None = None
-        self._followed = 0
+        self._applied = 0
 
     @contextmanager
     def seen_by(self, changes: ChangeSet | None) -> Iterator[Reader]:
@@ -51,21 +51,21 @@ class Outline:
                 changes.hook(TreeWork).touches += changes.pending.values()
             touches = None if changes is None else changes.hook(TreeWork).touches
             if touches is not self._touches:
-                self.shape.update(self._covered)
-                self._covered, self._touches, self._followed = {}, touches, 0
-            self.follow()
+                self.shape.update(self._hidden)
+                self._hidden, self._touches, self._applied = {}, touches, 0
+            self.apply_touches()
             yield reader
 
-    def follow(self) -> bool:
+    def apply_touches(self) -> bool:
         """Take in what the transaction has touched since. `True` if that changed any place."""
-        touched = self._touches[self._followed :] if self._touches else []
-        self._followed += len(touched)
+        touched = self._touches[self._applied :] if self._touches else []
+        self._applied += len(touched)
         places = {}
         for change in touched:
             collection, id = change.read.key
             if collection == self.collection:
                 shown = self.shape.places.get(id)
-                self._covered.setdefault(id, shown)
+                self._hidden.setdefault(id, shown)
                 place = place_of(change.fields.get(self.field)) if change.exists else None
                 if place != shown:
                     places[id] = place
@@ -78,12 +78,12 @@ class Outline:
         for record in records:
             id = record.id
             place = place_of((record.fields or {}).get(self.field)) if record.exists else None
-            if place != self._covered.get(id, self.shape.places.get(id)):
+            if place != self._hidden.get(id, self.shape.places.get(id)):
                 # An entity that is new here may have had commits in an earlier life.
                 known = self._commits.get(id, record.commits if record.life > 1 else 0)
                 is_local = place is not None and record.commits > known
                 (self.placed_here.add if is_local else self.placed_here.discard)(id)
             self._commits[id] = record.commits
-            (self._covered if id in self._covered else places)[id] = place
+            (self._hidden if id in self._hidden else places)[id] = place
         if places:
             self.shape.update(places)

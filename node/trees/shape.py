@@ -5,7 +5,7 @@ the places alone, never on the order of the updates that brought them.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.limits import MAX_NAME_BYTES
@@ -31,7 +31,7 @@ _UNPLACED: Final = Place(None, (), 0)
 
 
 def place_of(value: Value) -> Place:
-    """Any value is some place, since a peer may write anything. A bad part takes its default."""
+    """The place that a value stands for. A peer may write anything, so bad parts take defaults."""
     if type(value) is not dict:
         return _UNPLACED
     parent, position, move = value.get("parent"), value.get("position"), value.get("move")
@@ -42,6 +42,20 @@ def place_of(value: Value) -> Place:
         tuple(position or ()) if is_position else (),
         move if type(move) is int else 0,
     )
+
+
+def cycles_above(starts: Iterable[str], parent: Callable[[str], str | None]) -> Iterator[list[str]]:
+    """Each cycle that is reached by going from one of `starts` to its parent, and so on."""
+    seen: set[str] = set()
+    for start in starts:
+        path: list[str] = []
+        id: str | None = start
+        while id is not None and id not in seen:
+            seen.add(id)
+            path.append(id)
+            id = parent(id)
+        if id in path:
+            yield path[path.index(id) :]
 
 
 class Shape:
@@ -87,7 +101,7 @@ class Shape:
             id = self.places.get(id, _UNPLACED).parent
         return list(path)
 
-    def held_up_by(self, id: str) -> list[str]:
+    def roots_due_to(self, id: str) -> list[str]:
         """The entities that show as roots only because `id` is missing or is on their cycle."""
         return [self._cycles[id]] if id in self._cycles else sorted(self._lifted.get(id, ()))
 
@@ -98,7 +112,7 @@ class Shape:
         for id, place in changes.items():
             if place is None:
                 affected.update(child for _, child in self.children(id))
-            affected.update(self.held_up_by(id))
+            affected.update(self.roots_due_to(id))
         for id in affected & self.places.keys():
             self._unlink(id)
         for id in changes.keys() & self._cycles.keys():
@@ -126,16 +140,9 @@ class Shape:
             self._link(sibling)
 
     def _find_cycles(self, starts: list[str]) -> Iterator[list[str]]:
-        seen: set[str] = set()
-        for start in starts:
-            path: list[str] = []
-            id: str | None = start
-            while id is not None and id in self.places and id not in seen:
-                seen.add(id)
-                path.append(id)
-                id = self.places[id].parent
-            if id in path and id not in self._cycles:
-                yield path[path.index(id) :]
+        """The cycles above `starts` that are not known yet."""
+        cycles = cycles_above(starts, lambda id: self.places.get(id, _UNPLACED).parent)
+        return (cycle for cycle in cycles if cycle[0] not in self._cycles)
 
     def _link(self, sibling: Sibling) -> None:
         id = sibling[1]

@@ -108,7 +108,7 @@ class Tree:
         parent, before, after = self._ids(parent, before, after)
 
         def work(tx: Transaction) -> str:
-            self._read(tx, lambda: [new, parent, before, after])
+            self._touch(tx, lambda: [new, parent, before, after])
             self._require(parent)
             # A new entity of an old name does not adopt what the old one left behind.
             places = self._pinned(new)
@@ -120,7 +120,7 @@ class Tree:
             self._write(tx, places)
             return new
 
-        return self._change(tx, work)
+        return self._run(tx, work)
 
     def move(
         self,
@@ -138,8 +138,8 @@ class Tree:
         shape = self._shape
 
         def work(tx: Transaction) -> None:
-            self._read(tx, lambda: [id, parent, before, after])
-            self._read(tx, lambda: [*shape.claimed_path(parent), *shape.held_up_by(id)])
+            self._touch(tx, lambda: [id, parent, before, after])
+            self._touch(tx, lambda: [*shape.claimed_path(parent), *shape.roots_due_to(id)])
             self._require(id)
             self._require(parent)
             path = [] if parent is None else [parent, *shape.ancestors(parent)]
@@ -151,7 +151,7 @@ class Tree:
             places = self._pinned(id) | self._make_room(tx, id, move, parent, index, before, after)
             self._write(tx, places)
 
-        self._change(tx, work)
+        self._run(tx, work)
 
     def delete(self, id: Id, *, tx: Transaction | None = None) -> list[str]:
         """Delete `id` and all below it. Returns their ids, in document order."""
@@ -161,7 +161,7 @@ class Tree:
             return [found for _, found in self._shape.walk(id)]
 
         def work(tx: Transaction) -> list[str]:
-            self._read(tx, lambda: [*subtree(), *self._shape.held_up_by(id)])
+            self._touch(tx, lambda: [*subtree(), *self._shape.roots_due_to(id)])
             self._require(id)
             doomed = subtree()
             self._write(tx, {top: p for gone in doomed for top, p in self._pinned(gone).items()})
@@ -171,7 +171,7 @@ class Tree:
             deletions.update((collection, gone) for gone in doomed)
             return doomed
 
-        return self._change(tx, work)
+        return self._run(tx, work)
 
     def _id(self, item: Id) -> str:
         return key_of(self._outline.collection, item)[1]
@@ -198,20 +198,20 @@ class Tree:
             for key in keys
         ]
 
-    def _change(self, tx: Transaction | None, work: Callable[[Transaction], T]) -> T:
+    def _run(self, tx: Transaction | None, work: Callable[[Transaction], T]) -> T:
         def in_view(tx: Transaction) -> T:
             with self._outline.seen_by(changes_of(tx)):
                 return work(tx)
 
         return run_in(self._core, tx, in_view)
 
-    def _read(self, tx: Transaction, wanted: Callable[[], Iterable[str | None]]) -> None:
+    def _touch(self, tx: Transaction, wanted: Callable[[], Iterable[str | None]]) -> None:
         """Have `tx` read what an operation rests on, so that the commit judges it as it is now."""
         while True:
             for id in wanted():
                 if id is not None:
                     tx.get(self._outline.collection, id)
-            if not self._outline.follow():
+            if not self._outline.apply_touches():
                 return
 
     def _require(self, id: str | None) -> None:
@@ -219,9 +219,9 @@ class Tree:
             raise NotFoundError(f"{self._name(id)} does not exist")
 
     def _pinned(self, id: str) -> dict[str, Place]:
-        """Places at the top for the repaired roots that a change to `id` would pull away."""
+        """Top-level places for the entities that show as roots only because of `id`."""
         places = self._shape.places
-        return {top: places[top]._replace(parent=None) for top in self._shape.held_up_by(id)}
+        return {top: places[top]._replace(parent=None) for top in self._shape.roots_due_to(id)}
 
     def _make_room(
         self,

@@ -10,6 +10,7 @@ from anabranch import (
     ConflictError,
     Node,
     NotFoundError,
+    Ref,
     ValidationError,
 )
 from anabranch.node.storage.sqlite import reader as sqlite_reader
@@ -302,3 +303,20 @@ def test_replicas_converge_and_each_operation_does_what_its_caller_sees(seed):
         other.sync_with(nodes[0])
     assert_converged(*nodes)
     assert len({outline(node) for node in nodes}) == 1
+
+
+def test_a_lost_race_has_the_broken_rule_as_its_cause(open_node):
+    node = open_node()
+    tree = grow(node, "r .a .b")
+    with pytest.raises(ConflictError) as caught, node.begin() as tx:
+        tree.move("a", "b", tx=tx)
+        tree.move("b", "a")
+    assert "would form a cycle" in str(caught.value.__cause__)
+
+
+def test_rules_are_checked_before_a_tree_that_was_declared_earlier(open_node):
+    node = open_node()
+    node.tree("notes")
+    node.require_reference("notes", "owner")
+    with pytest.raises(ValidationError, match="field 'owner'"), node.begin() as tx:
+        tx.create("notes", {"place": {"parent": "gone"}, "owner": Ref("users", "gone")})
