@@ -42,7 +42,7 @@ def lost_writes(events: Sequence[Event]) -> Iterator[tuple[str, str, Event, Even
     first_of_life = {event.life: event for event in reversed(events)}
     lives = sorted(first_of_life)
     for field, writes in sorted(_last_writes(events).items()):
-        current = [write for write in writes if write[0].life == lives[-1]]
+        current = [(event, backend) for event, backend in writes if event.life == lives[-1]]
         for event, backend in writes:
             if event.life != lives[-1]:
                 yield field, backend, event, first_of_life[lives[bisect_right(lives, event.life)]]
@@ -64,11 +64,12 @@ def _last_writes(events: Sequence[Event]) -> dict[str, list[tuple[Event, str]]]:
     writes = defaultdict(list)
     for event in reversed(events):
         below = mask = replaced.pop(event.id, 0)
-        for field, backend in _fields_written(event):
-            bit = bits.setdefault(field, 1 << len(bits))
-            mask |= bit
-            if not below & bit:
-                writes[field].append((event, backend))
+        for backend, fields in event.operations.items():
+            for field in fields:
+                bit = bits.setdefault(field, 1 << len(bits))
+                mask |= bit
+                if not below & bit:
+                    writes[field].append((event, backend))
         if all(event.life > lives.get(parent, 0) for parent in event.parents):
             mask = _EVERY_FIELD  # Whoever deletes or creates has seen all that they discard.
         for parent in event.parents:
@@ -76,13 +77,10 @@ def _last_writes(events: Sequence[Event]) -> dict[str, list[tuple[Event, str]]]:
     return writes
 
 
-def _fields_written(event: Event) -> Iterator[tuple[str, str]]:
-    return ((field, name) for name, fields in event.operations.items() for field in fields)
-
-
 def _value_after(past: Past, event: Event, backend: str, field: str) -> Value:
     if backend == LWW:
         return copy_value(event.operations[LWW][field])
     if backend == UNSET:
         return None
-    return copy_value(past.state_at(Clock([event.id]))[1].fields.get(field))
+    _, state = past.state_at(Clock([event.id]))
+    return copy_value(state.fields.get(field))

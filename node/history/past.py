@@ -24,11 +24,6 @@ Version: TypeAlias = Entity | Adapted | Event | bytes | str | Iterable[Event | b
 _SHORTEST_PREFIX: Final = 4
 
 
-def stamp(event: Event) -> tuple[int, EventId]:
-    """The order of events that every replica shares. Parents come before their children."""
-    return event.generation, event.id
-
-
 class Past:
     """What the node holds of one entity, as of one moment."""
 
@@ -40,7 +35,7 @@ class Past:
             self._received = replica.states.of(reader, record) if record.floor else None
 
     def events(self, tips: Iterable[EventId] | None = None) -> list[Event]:
-        """`tips`, which default to the head, and all their ancestors but the root, by `stamp`."""
+        """`tips`, or else the head, and all their ancestors but the root, parents first."""
         found: dict[EventId, Event] = {}
         pending = list(self.record.head if tips is None else tips)
         while pending:
@@ -50,7 +45,8 @@ class Past:
                     raise self._missing(short(event_id))
                 found[event_id] = self._events[event_id]
                 pending += found[event_id].parents
-        return sorted(found.values(), key=stamp)
+        # Every replica shares this order.
+        return sorted(found.values(), key=lambda event: (event.generation, event.id))
 
     def state_at(self, tips: Clock) -> tuple[Clock, EntityState]:
         """The clock without the tips that others descend from, and the state there."""

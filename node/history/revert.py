@@ -42,7 +42,7 @@ def _restore(changes: ChangeSet, key: Key, target: EntityState) -> None:
             )
     if not change.exists:
         change.restart(exists=True)
-    for field in change.fields.keys() - target.fields.keys():
+    for field in sorted(change.fields.keys() - target.fields.keys()):
         change.remove(field)
     for field, backend in differing.items():
         value = target.fields[field]

@@ -235,3 +235,13 @@ def test_history_agrees_with_what_was_seen_and_with_networkx(steps):
         assert node.get_at("notes", "n", clock) == entity
         node.revert("notes", "n", clock)
         assert node.get("notes", "n") == entity
+
+
+def test_revert_writes_the_same_event_whatever_the_hash_seed(open_node):
+    node = open_node()
+    with node.begin() as first:
+        first.create("notes", {}, id="n")
+    with node.begin() as tx:
+        tx.edit("notes", "n").update(dict.fromkeys("hgfedcba", 1))
+    node.revert("notes", "n", first.events)
+    assert list(node.history("notes", "n")[-1].operations["unset"]) == list("abcdefgh")
