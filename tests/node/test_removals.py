@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from anabranch import Counter, NotFoundError, ReadOnly, Ref, ValidationError
+from anabranch import Counter, NotFoundError, ReadOnly, Ref, Text, ValidationError
 from tests.helpers import DEADLINE, assert_converged, create, eventually, update
 from tests.node.derived.counting import counted, delete
 from tests.releases.process import Process
@@ -209,3 +209,30 @@ def test_an_event_waits_again_for_a_parent_that_has_gone(node, remove, open_node
     neighbour.apply(ours)
     eventually(lambda: "merged" in node.get("notes", "a"))
     assert_converged(node, left)
+
+
+@discards_only
+def test_a_light_client_drops_what_its_hub_has_discarded(node, hub, open_node, remove):
+    node.apply(create(hub, "edited", {"n": 1}))
+    update(node, "edited", {"n": 2})
+    create(node, "created", {"n": 3})
+    light = open_node(ephemeral=True)
+    link, live = light.connect(node.serve().url), light.live("notes")
+    assert [dict(entity) for entity in live.items] == [{"n": 3}, {"n": 2}]
+    remove()
+    assert eventually(lambda: [dict(entity) for entity in live.items] == [{"n": 1}])
+    link.wait_synced(DEADLINE)
+    assert light.get("notes", "created") is None
+
+
+@discards_only
+def test_a_draft_that_edits_discarded_text_says_so_and_keeps_its_edit(node, hub, remove):
+    node.apply(create(hub, "a", {"body": Text("one")}))
+    node.transact(lambda tx: tx.edit("notes", "a").text("body").append(" refused"))
+    draft = node.draft()
+    draft.edit("notes", "a").text("body").append(" draft")
+    remove()
+    with pytest.raises(NotFoundError, match="lost text by a discard"):
+        draft.save()
+    assert draft.get("notes", "a")["body"].endswith(" draft")
+    assert node.get("notes", "a")["body"] == "one"

@@ -98,8 +98,9 @@ class Subscriptions:
         """What takes the peer to the moment of `reader`, given all that may have `changed`."""
         left = self._update(reader, changed)
         keys = {key for key in changed | self._doubtful if key in self._held or self._shown[key]}
-        self._doubtful, self._unanswered_bytes = set(), 0
         answer = AnswerBuilder(self._context, reader)
+        answer.released += self._discarded(reader, keys - self._doubtful)
+        self._doubtful, self._unanswered_bytes = set(), 0
         self._correct(reader, keys | left.keys(), answer)
         for number in list(self._requests):
             try:
@@ -113,6 +114,13 @@ class Subscriptions:
             if record.exists and not self._shown[key] and self._context.access.may_read(key)
         ]
         return answer.finish()
+
+    def _discarded(self, reader: Reader, keys: set[Key]) -> list[wire.Held]:
+        """The heads that the peer had from here and that are gone. It drops them, and asks anew."""
+        dropped = [key for key, record in sorted(reader.records(keys).items()) if record.drops]
+        held = {key: self._held.get(key, EMPTY_CLOCK) for key in dropped}
+        gone = [key for key, head in held.items() if len(reader.events(head)) < len(head)]
+        return [wire.Held(*key, bytes(held[key])) for key in gone]
 
     def _update(self, reader: Reader, changed: set[Key]) -> dict[Key, Record]:
         """Move the windows on. Returns the entities that entered or left one."""
