@@ -114,8 +114,8 @@ class Draft(Reads[_Buffer]):
         if collection is None and id is None:
             self._tx.rollback()
             self._source = _Buffer(self._source.core)
-            self._tx = Transaction(self._source)
         elif collection is None or id is None:
             raise ValidationError("discard takes a collection and an id, or neither")
         else:
             self._source.forget(key_of(collection, id))
+        self._tx = Transaction(self._source)

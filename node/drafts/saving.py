@@ -6,7 +6,7 @@ The events follow everything that is stored, so what the draft set wins over wha
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from ...proto.errors import ConflictError, NotFoundError
+from ...proto.errors import BackendError, ConflictError, NotFoundError
 from ...proto.event import Event
 from ...proto.ids import Key, describe
 from ..engine.replica import Replica
@@ -30,22 +30,31 @@ def save(draft: ChangeSet, unsaved: Mapping[Key, DraftChange]) -> list[Event]:
             # Yrs numbers a writer's characters by counting them in the state that it edits. On an
             # older state, the node's own writer would use numbers again that it has used since.
             changes.writer = Writer(core.writer.clock, core.writer.entropy)
-        changes.commit()
+        try:
+            changes.commit()
+        except BackendError as error:
+            for key in (key for key, each in moved.items() if each.is_behind and each.read.drops):
+                raise _gone(key, "lost text by a discard or an eviction", "edit it") from error
+            raise
         return changes.events or []
 
     return retry(attempt, math.inf)
 
 
 def _moved(replica: Replica, change: DraftChange) -> DraftChange:
-    collection, id = key = change.read.key
+    key = change.read.key
     moved = change.rebased(*replica.states.current(replica.storage, key))
     if moved is None:
-        raise NotFoundError(
-            f"nothing was saved: {describe(key)} was deleted after the draft edited it. The draft "
-            f"still shows it; call discard({collection!r}, {id!r}), and create it again to keep it"
-        )
+        raise _gone(key, "was deleted", "create it")
     moved.edits = {field: moved.edits[field] for field in moved.written_fields()}
     return moved
+
+
+def _gone(key: Key, what: str, remedy: str) -> NotFoundError:
+    return NotFoundError(
+        f"nothing was saved: {describe(key)} {what} after the draft edited it. The draft "
+        f"still shows it; call discard{key!r}, and {remedy} again to keep it"
+    )
 
 
 class _OnSameHeads(Hook):

@@ -1,3 +1,4 @@
+import gc
 import random
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
@@ -5,6 +6,7 @@ from typing import Annotated
 import pytest
 
 from anabranch import ClosedError, Counter, Model, NotFoundError, Ref, Text, ValidationError
+from anabranch.node.drafts.change import DraftChange
 
 from ...helpers import assert_converged, contents, create, update
 from ..derived.counting import counted, delete
@@ -328,3 +330,17 @@ def test_a_light_node_evicts_what_was_derived_but_not_what_a_draft_edits(new_nod
     assert (ids(light), ids(draft), light.revision("notes", "b")) == (["a"], ["a"], 2)
     draft.save()
     assert light.get("notes", "a")["body"] == "xy"
+
+
+def test_a_draft_lets_go_of_the_edits_that_it_has_discarded(open_node):
+    def alive():
+        gc.collect()
+        return sum(type(each) is DraftChange for each in gc.get_objects())
+
+    node, before = open_node(), alive()
+    create(node, "a", {"n": 0})
+    draft = node.draft()
+    for n in range(50):
+        draft.edit("notes", "a")["n"] = n
+        draft.discard("notes", "a")
+    assert alive() <= before
