@@ -12,9 +12,8 @@ from typing import Any, Final
 import click
 
 from ..node.engine.log import log_between
-from ..node.engine.watermark import MIRROR_PREFIX, PEER_PREFIX
-from ..node.storage.storage import Watermark
-from ..node.sync.link_record import LinkNote
+from ..node.storage.storage import MIRROR_PREFIX, PEER_PREFIX, Watermark
+from ..node.sync.status import LinkNote
 from ..proto.fingerprint import total
 from ..proto.packing import unpack_trusted
 from .database import db_argument, open_node, storage_of

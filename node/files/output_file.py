@@ -10,8 +10,7 @@ from typing import IO, Final, NamedTuple
 
 from ...proto.errors import ValidationError
 from ...proto.limits import KIB
-from ..engine.watermark import MIRROR_PREFIX
-from ..storage.storage import Storage
+from ..storage.storage import MIRROR_PREFIX, Storage
 from .disk import FilePath, create, draft_of, failing_as, open_synced, publish, resolve
 
 _DESCRIPTOR: Final = re.compile(r"/dev/(stdout|stderr|fd/\d+)")

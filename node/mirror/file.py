@@ -23,9 +23,8 @@ from ...proto.limits import MIB
 from ..engine.inbox import Inbox, Part
 from ..engine.log import log_between
 from ..engine.replica import Replica
-from ..engine.watermark import MIRROR_PREFIX, SavedMark
 from ..files import disk
-from ..storage.storage import Watermark
+from ..storage.storage import MIRROR_PREFIX, Watermark
 from .backlog import Backlog
 from .canonical import Sorter
 from .lock import MirrorLock
@@ -54,7 +53,6 @@ class MirrorFile:
         self.problems: tuple[MirrorProblem, ...] = ()
         self._storage = replica.storage
         self._counters = replica.counters
-        self._mark = SavedMark(self._storage, MIRROR_PREFIX + path)
         self.lock = MirrorLock(f"{path}.lock")
 
         self._backlog = Backlog(self._storage)
@@ -161,7 +159,7 @@ class MirrorFile:
         size, digest, backlog = 0, b"", self._backlog
         if self._content:
             size, digest = self._content.size, self._content.digest()
-        elif len((mark := self._mark.read()).note) == _NOTE.size and mark.note[0] == _NOTE_VERSION:
+        elif len((mark := self._read_mark()).note) == _NOTE.size and mark.note[0] == _NOTE_VERSION:
             _, size, digest = _NOTE.unpack(mark.note)
             backlog = Backlog(self._storage, mark.position)
         content = Content.of_start(file, size)
@@ -206,19 +204,21 @@ class MirrorFile:
             log.warning("%s has %d lines that were not applied", self.path, len(problems))
         return delivery.stored
 
+    def _read_mark(self) -> Watermark:
+        return self._storage.watermarks().get(MIRROR_PREFIX + self.path, Watermark(0))
+
     def _save_mark(self) -> None:
         assert self._content
-        backlog, before, note = self._backlog, self._mark.read(), b""
+        backlog, before, note = self._backlog, self._read_mark(), b""
         noted = int.from_bytes(before.note[1:]) if before.note[:1] == _MIRRORED_NOTE else 0
         self._mirrored = backlog.held_from(max(self._mirrored, before.position, noted))
         if self._mirrored > backlog.saved:
             note = _MIRRORED_NOTE + self._mirrored.to_bytes(8)
         elif not (backlog.missing or backlog.unapplied or self._damaged):
             note = _NOTE.pack(_NOTE_VERSION, self._content.size, self._content.digest())
-        if backlog.saved < before.position:
-            self._mark.reset_to(backlog.saved, note)
-        elif before != Watermark(backlog.saved, note):
-            self._mark.raise_to(backlog.saved, note)
+        if (mark := Watermark(backlog.saved, note)) != before:
+            has_lost = mark.position < before.position
+            self._storage.set_watermark(MIRROR_PREFIX + self.path, mark, lower=has_lost)
 
     def _append(self, end: int) -> bool:
         """Add what the file lacks. `False` if somebody else changed it meanwhile."""

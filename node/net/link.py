@@ -28,11 +28,10 @@ from ...proto.ids import EventId, Key, describe, short
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_REFUSED_IDS
 from ..runtime.arguments import wait_limit
 from ..runtime.awaiting import in_thread, result_of
-from ..sync.link_record import LinkRecord
 from ..sync.policy import Peer, Policy
 from ..sync.role import Role, Upstream
 from ..sync.session import Session
-from ..sync.status import LinkState, LinkStatus
+from ..sync.status import LinkRecord, LinkState, LinkStatus
 from ..write.adapter import Collection, name_of
 from ..write.transaction import Transaction, changes_of
 from .endpoint import Endpoint

@@ -16,6 +16,9 @@ from ...proto.values import Value
 
 UNNUMBERED: Final = 2**62
 """The position of a stored event that `log_end` has not reached yet."""
+PEER_PREFIX: Final = "peer "
+MIRROR_PREFIX: Final = "mirror "
+"""These start the names of watermarks, and a URL or a path follows."""
 
 
 class State(Protocol):
@@ -129,7 +132,11 @@ class Head(NamedTuple):
 
 
 class Watermark(NamedTuple):
-    """The log position up to which a consumer, such as a peer or a mirror, has saved everything."""
+    """The log position up to which a consumer, such as a peer or a mirror, has saved everything.
+
+    The consumer notes the end of the log before it saves, and raises its watermark to that after.
+    What was written meanwhile stays dirty, which a flag that is cleared would forget.
+    """
 
     position: int
     note: bytes = b""
@@ -260,10 +267,6 @@ class Storage(Reader, Protocol):
     def shared(self) -> bool:
         """Whether anyone but this object can write to the database."""
 
-    @property
-    def read_only(self) -> bool:
-        """Whether it was opened without write access, so that every write fails."""
-
     def wait_for_others(self, timeout: float) -> bool:
         """Wait at most `timeout` seconds. `False` only if nobody else wrote since the last call."""
 
@@ -271,7 +274,10 @@ class Storage(Reader, Protocol):
         """How far each named consumer of the log has got."""
 
     def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
-        """Store a watermark, unless it is below the stored one and `lower` is not set."""
+        """Store a watermark, unless it is below the stored one and `lower` is not set.
+
+        It is only a hint, so a database that was opened read-only does without.
+        """
 
     def create_index(self, index: Index, load: Loader) -> None:
         """Declare and build an index, unless it exists. Every later `write` keeps it up."""

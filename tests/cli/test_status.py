@@ -3,8 +3,8 @@ import json
 import pytest
 
 from anabranch import Node, ReadOnly
-from anabranch.node.engine.watermark import SavedMark
-from anabranch.node.sync.link_record import LinkNote
+from anabranch.node.storage.storage import Watermark
+from anabranch.node.sync.status import LinkNote
 from anabranch.proto.packing import pack
 from tests.cli.running import HOSTILE, INERT, background, data, failure, invoke
 from tests.helpers import create, eventually, update
@@ -46,7 +46,7 @@ def test_refused_changes_stay_pending(db, open_node):
 def test_discarded_events_are_not_counted(db, open_node):
     invoke("sync", db, open_node().serve(policy=ReadOnly()).url, "--discard-refused")
     invoke("put", db, "notes", "n2")
-    SavedMark(open_node(db)._core.replica.storage, "mirror notes.jsonl").raise_to(1)
+    open_node(db)._core.replica.storage.set_watermark("mirror notes.jsonl", Watermark(1))
     status = data("status", db)
     assert status["events"] == data("check", db)["events"] == 1
     assert [each["pending"] for each in status["peers"] + status["mirrors"]] == [1, 1]
@@ -65,8 +65,8 @@ def test_a_killed_link_is_shown_as_the_past(db, open_node):
 def test_notes_are_dated_and_inert_and_mirrors_are_counted(db, open_node):
     storage = open_node(db)._core.replica.storage
     note = LinkNote("syncing", HOSTILE, 40, 0, None, 86400)
-    SavedMark(storage, "peer ws://hub").raise_to(2, pack(note))
-    SavedMark(storage, "mirror notes.jsonl").raise_to(1, b"its own")
+    storage.set_watermark("peer ws://hub", Watermark(2, pack(note)))
+    storage.set_watermark("mirror notes.jsonl", Watermark(1, b"its own"))
     assert data("status", db)["mirrors"] == [{"path": "notes.jsonl", "pending": 1}]
     shown = invoke("status", db, color=True).stdout
     for part in (INERT, "days ago (1970-01-02 00:00:00 UTC)", "about 40 events", "up to 1 event"):

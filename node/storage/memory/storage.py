@@ -152,7 +152,7 @@ class MemoryReader:
 
 
 class MemoryStorage(MemoryReader):
-    shared = read_only = False
+    shared = False
 
     def __init__(self) -> None:
         super().__init__(Tables())

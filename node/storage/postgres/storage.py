@@ -55,7 +55,7 @@ class _PerThread(threading.local):
 
 
 class PostgresStorage(PostgresReader):
-    shared, read_only = True, False
+    shared = True
 
     def __init__(self, url: str) -> None:
         self._pool = pool = PostgresPool(url)

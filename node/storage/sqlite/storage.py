@@ -37,6 +37,9 @@ _DROP_EVENT: Final = "DELETE FROM events WHERE substr(id, 1, 8) = substr(?1, 1, 
 _MARK_CHANGE: Final = """
     INSERT INTO events (entity) VALUES (?);
     DELETE FROM events WHERE entity = ? AND ordinal IS NULL AND position < last_insert_rowid()"""
+_SET_WATERMARK: Final = """
+    INSERT INTO watermarks VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE
+    SET position = ?2, note = ?3 WHERE ?4 OR position <= ?2"""
 _CHANGES: Final = """
     SELECT collection, id FROM entities
     WHERE number IN (SELECT entity FROM events NOT INDEXED WHERE position > ?)"""
@@ -111,16 +114,17 @@ class SqliteStorage(SqliteReader):
         except FAILURES as error:
             raise failure(self.path, error) from error
         super().__init__(self._pool.fetch, self._pool.stream)
-        self.read_only = bool(unwritable)
         fork.watch(self._pool)
         self._version = self._pool.version()
         self._declared: dict[int, Index] = {}
         self._declared_at: int | None = None
         """The file's data version after the last `write`. Any other commit changes the version."""
 
-    @property
-    def _writer(self) -> apsw.Connection:
-        return self._pool.writer
+    @contextmanager
+    def _committing(self) -> Iterator[apsw.Connection]:
+        with self._pool.transaction():
+            yield self._pool.writer
+            self._pool.commit()
 
     @contextmanager
     def snapshot(self) -> Iterator[SqliteReader]:
@@ -189,46 +193,34 @@ class SqliteStorage(SqliteReader):
         return dict(self.fetch("SELECT name, value FROM metadata", ()))
 
     def set_metadata(self, name: str, value: bytes) -> None:
-        with self.hold():
-            self._writer.execute("INSERT OR REPLACE INTO metadata VALUES (?, ?)", (name, value))
-            self._pool.commit()
+        with self._committing() as writer:
+            writer.execute("INSERT OR REPLACE INTO metadata VALUES (?, ?)", (name, value))
 
     def wait_for_others(self, timeout: float) -> bool:
-        deadline = time.monotonic() + timeout
         self._pool.check()
-        while True:
-            seen, self._version = self._version, self._pool.version()
-            if self._version != seen:
-                return True
-            remaining = deadline - time.monotonic()
-            if remaining <= 0:
-                return False
-            time.sleep(min(remaining, _POLL_SECONDS))
+        deadline, seen = time.monotonic() + timeout, self._version
+        while (version := self._pool.version()) == seen and time.monotonic() < deadline:
+            time.sleep(min(timeout, _POLL_SECONDS))
+        self._version = version
+        return version != seen
 
     def watermarks(self) -> dict[str, Watermark]:
         rows = self.fetch("SELECT name, position, note FROM watermarks", ())
         return {name: Watermark(position, note) for name, position, note in rows}
 
     def set_watermark(self, name: str, watermark: Watermark, *, lower: bool = False) -> None:
-        with self.hold():
-            self._writer.execute(
-                "INSERT INTO watermarks VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE"
-                " SET position = ?2, note = ?3 WHERE ?4 OR position <= ?2",
-                (name, *watermark, lower),
-            )
-            self._pool.commit()
+        if isinstance(self._pool, WritablePool):
+            with self._committing() as writer:
+                writer.execute(_SET_WATERMARK, (name, *watermark, lower))
 
     def create_index(self, index: Index, load: Loader) -> None:
         if index not in self.indexes():  # Declaring it again at every start takes no lock.
-            with self.hold():
-                indexes.create(self._writer, self, index, load)
-                self._pool.commit()
+            with self._committing() as writer:
+                indexes.create(writer, self, index, load)
 
     def drop_index(self, index: Index) -> bool:
-        with self.hold():
-            dropped = indexes.drop(self._writer, index)
-            self._pool.commit()
-        return dropped
+        with self._committing() as writer:
+            return indexes.drop(writer, index)
 
     def verify(self, load: Loader | None = None) -> list[str]:
         problems = [text for (text,) in self.stream("PRAGMA integrity_check", ()) if text != "ok"]
