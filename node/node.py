@@ -26,8 +26,7 @@ from .engine.writer import Writer
 from .mirror import at_exit  # noqa: F401 (it must be registered before the application's handlers)
 from .runtime.arguments import check_callback, check_count
 from .runtime.awaiting import in_thread
-from .runtime.closing import AsyncClosing
-from .runtime.core import Core, HasCore
+from .runtime.core import AsyncClosing, Core, HasCore
 from .storage.opening import Durability, Location, open_storage
 from .storage.storage import Record, Storage
 from .sync.full.role import FullRole
@@ -151,7 +150,7 @@ class Node(HasCore, AsyncClosing):
         to = None if to is None else name_of(to)
         if on_delete not in ("refuse", "allow"):
             raise ValidationError(f'on_delete must be "refuse" or "allow", not {on_delete!r}')
-        self._part(Rulebook).add_reference(link, to, protects=on_delete == "refuse")
+        self._core.feature(Rulebook).add_reference(link, to, protects=on_delete == "refuse")
 
     def require_acyclic(self, collection: Collection, field: str) -> None:
         """Following the `Ref`s in `field` must never lead back to where it began."""
@@ -159,7 +158,7 @@ class Node(HasCore, AsyncClosing):
         from .rules.rulebook import Rulebook
 
         link = LinkField(name_of(collection), check_name(field, "a field name"))
-        self._part(Rulebook).add_acyclic(link)
+        self._core.feature(Rulebook).add_acyclic(link)
 
     def require_valid(self, collection: Collection, validator: "Validator") -> None:
         """Call `validator` with each entity that a commit creates or edits in `collection`.
@@ -169,7 +168,7 @@ class Node(HasCore, AsyncClosing):
         from .rules.rulebook import Rulebook
 
         check_callback(validator, "a validator")
-        self._part(Rulebook).add_validator(name_of(collection), validator)
+        self._core.feature(Rulebook).add_validator(name_of(collection), validator)
 
     def tree(self, collection: Collection, field: str = "place") -> "Tree":
         """The collection as an ordered tree. Each entity's parent and position are in `field`."""
@@ -177,11 +176,7 @@ class Node(HasCore, AsyncClosing):
         from .trees.tree import Tree
 
         collection, field = name_of(collection), check_name(field, "a field name")
-        return Tree(self._core, self._part(Forest).outline(collection, field))
-
-    def _part(self, kind: Callable[[Core], T]) -> T:
-        self._core.check_open()
-        return self._core.part(kind)
+        return Tree(self._core, self._core.feature(Forest).outline(collection, field))
 
     # Reading
 

@@ -93,5 +93,7 @@ def test_a_transport_serves_and_dials(extended):
 
 def test_a_follower_hears_of_another_nodes_commits_and_discards(extended):
     line = "    # History\n"
-    wired = "    def size(self): from .sizes import Sizes; return self._part(Sizes).total()\n"
+    wired = (
+        "    def size(self): from .sizes import Sizes; return self._core.feature(Sizes).total()\n"
+    )
     extended("node/sizes.py", "node/node.py", line, wired, FOLLOWER)

@@ -26,7 +26,7 @@ _running: Final[ContextVar[Recorder | None]] = ContextVar("running", default=Non
 
 
 class Deriver:
-    """The part of a node that derives its values, and those of its drafts."""
+    """Derives the values of a node and of its drafts."""
 
     def __init__(self, core: Core) -> None:
         self.journal = StorageJournal(core.replica.storage)

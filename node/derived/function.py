@@ -56,9 +56,9 @@ def derived(function: Callable[Concatenate[View, P], T]) -> Callable[Concatenate
             case Recorder() as recorder:
                 result = recorder.derive(call)
             case HasCore() as node:
-                result = core_of(node).part(Deriver).derive(call)
+                result = core_of(node).feature(Deriver).derive(call)
             case Overlay() as draft:
-                result = draft.core.part(Deriver).derive(call, draft)
+                result = draft.core.feature(Deriver).derive(call, draft)
             case _:
                 kind = type(source).__name__
                 raise ValidationError(f"{call} takes a node or a draft first, not {kind}")

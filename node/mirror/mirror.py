@@ -15,8 +15,7 @@ from ...proto.errors import AnabranchError, ClosedError, ValidationError
 from ..engine.feed import Batch
 from ..files.disk import FilePath, resolve
 from ..runtime.awaiting import in_thread
-from ..runtime.closing import AsyncClosing
-from ..runtime.core import Core
+from ..runtime.core import AsyncClosing, Core
 from .at_exit import exit_flushes
 from .file import MirrorFile
 from .manager import FlushManager
@@ -148,10 +147,6 @@ class Mirror(AsyncClosing):
     async def flush_async(self, *, full: bool = False) -> None:
         """`flush` for trio and asyncio."""
         await in_thread(partial(self.flush, full=full))
-
-    async def aclose(self) -> None:
-        """`close` for trio and asyncio."""
-        await in_thread(self.close)
 
     def __repr__(self) -> str:
         return f"<Mirror {self.path!r}>"

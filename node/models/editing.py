@@ -179,7 +179,7 @@ def _references_in(value: Value) -> Iterator[Key]:
 
 def require_references(core: Core, collection: str, fields: Sequence[Field]) -> None:
     """`Node.require_reference` for each field, unless the node has a rule for it."""
-    rulebook = core.part(Rulebook)
+    rulebook = core.feature(Rulebook)
     for field in fields:
         if (link := _NestedLinks(collection, field.name)) not in rulebook.references:
             to, *others = field.conversion.targets

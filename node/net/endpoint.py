@@ -9,8 +9,7 @@ import trio
 
 from ...proto.errors import ValidationError
 from ..runtime.awaiting import result_of
-from ..runtime.closing import AsyncClosing
-from ..runtime.core import Core
+from ..runtime.core import AsyncClosing, Core
 from ..runtime.loop import LoopHandle
 from ..sync.policy import Policy, version_of
 from ..sync.role import Role

@@ -9,8 +9,7 @@ from weakref import WeakSet
 from ...proto.errors import ClosedError, ValidationError
 from ..runtime.arguments import check_callback
 from ..runtime.awaiting import in_thread, result_of
-from ..runtime.closing import AsyncClosing
-from ..runtime.core import Core
+from ..runtime.core import AsyncClosing, Core
 from ..storage.storage import Record
 from .delivery import CallbackPool, Mailbox, Subscriber, is_visible
 from .reads import Follow
@@ -35,7 +34,7 @@ class Changes(Generic[T]):
 
 
 class LiveQueries:
-    """The part of a node that its live queries share."""
+    """What the live queries of a node share."""
 
     def __init__(self, core: Core) -> None:
         self.tracker = Tracker(core.replica)
@@ -60,8 +59,7 @@ class Live(AsyncClosing, Generic[T]):
         self, core: Core, selector: Selector, present: Callable[[Record], T], follow: Follow
     ) -> None:
         """`present` makes an item of a record. It never runs under a lock or on a writer."""
-        core.check_open()
-        self._shared = shared = core.part(LiveQueries)
+        self._shared = shared = core.feature(LiveQueries)
         self._tracker = shared.tracker
         self._present = present
         self._window = Window(selector)

@@ -6,8 +6,7 @@ from contextlib import ExitStack, contextmanager
 
 from ...proto.errors import ClosedError
 from ...proto.ids import Key
-from ..runtime.closing import Closing
-from ..runtime.core import Core
+from ..runtime.core import Closing, Core
 from ..storage.storage import Reader, Record
 from .reads import Reads
 from .selection import select

@@ -14,7 +14,7 @@ from ...proto.ids import Key
 from ..runtime.core import Core
 from ..storage.storage import Record, Write
 from ..write.change import Change
-from ..write.changeset import ChangeSet, Check, Hook, NodeHooks
+from ..write.changeset import ChangeSet, Check, Hook
 from ..write.commit_view import CommitView
 from .links import LinkField, Referrers
 from .validators import Validator, run_validator
@@ -28,7 +28,7 @@ class _Reference(NamedTuple):
 
 
 class Rulebook(Hook):
-    """The part of a node that has its rules. A commit copies each table, so it needs no lock."""
+    """A commit copies each table, so it needs no lock."""
 
     def __init__(self, core: Core) -> None:
         self._replica = core.replica
@@ -36,7 +36,7 @@ class Rulebook(Hook):
         self.references: dict[LinkField, _Reference] = {}
         self._acyclic: dict[LinkField, None] = {}
         self._validators: list[tuple[str, Validator]] = []
-        core.part(NodeHooks).all.insert(0, self)  # Its errors come before those of the trees.
+        core.hooks.insert(0, self)  # Its errors come before those of the trees.
 
     def add_reference(self, link: LinkField, to: str | None, protects: bool) -> None:
         known = self.references.get(link)

@@ -1,15 +1,17 @@
-"""What the parts of a node share, and their common end."""
+"""What the features of a node share, and their common end."""
 
 import os
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, Final, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Final, Protocol, Self, TypeVar
 from weakref import WeakSet
 
 from ...proto.errors import ClosedError
 from ..engine.replica import Replica
 from ..engine.writer import Writer
+from .awaiting import in_thread
 
 if TYPE_CHECKING:
     from .loop import LoopHandle, LoopThread
@@ -21,6 +23,31 @@ class Closeable(Protocol):
     def close(self) -> None: ...
 
 
+class Closing(ABC):
+    """`with` for the things that a node starts."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class AsyncClosing(Closing):
+    async def aclose(self) -> None:
+        """`close` for trio and asyncio."""
+        await in_thread(self.close)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.aclose()
+
+
 class Core:
     """Closing it ends all that the node started, newest first, and then the storage."""
 
@@ -28,9 +55,11 @@ class Core:
         self.replica = replica
         self.writer = writer
         self.closed = False
+        self.hooks: list[Any] = []
+        """The `Hook`s that take part in every transaction."""
         self._lock = threading.RLock()
         self._owned: dict[int, Closeable] = {}
-        self._parts: dict[object, Any] = {}
+        self._features: dict[object, Any] = {}
         self._thread: LoopThread | None = None
         self._why_closed = "the node is closed"
         _cores.add(self)
@@ -39,29 +68,29 @@ class Core:
         if self.closed:
             raise ClosedError(self._why_closed)
 
-    def part(self, kind: Callable[["Core"], T]) -> T:
-        """The node's one `kind(core)`, made on first use. A feature keeps its state in one."""
-        if kind not in self._parts:
+    def feature(self, kind: Callable[["Core"], T]) -> T:
+        """The node's one `kind(core)`, made on first use."""
+        self.check_open()
+        if kind not in self._features:
             with self._lock:
-                self.check_open()
-                if kind not in self._parts:
-                    self._parts[kind] = kind(self)
-        part: T = self._parts[kind]
-        return part
+                if kind not in self._features:
+                    self._features[kind] = kind(self)
+        feature: T = self._features[kind]
+        return feature
 
-    def own(self, part: Closeable, start: Callable[[], object] = lambda: None) -> None:
-        """Close `part` with the node. `start` runs only if the node is open, and keeps it so."""
+    def own(self, item: Closeable, start: Callable[[], object] = lambda: None) -> None:
+        """Close `item` with the node. `start` runs only if the node is open, and keeps it so."""
         with self._lock:
             self.check_open()
-            self._owned[id(part)] = part
+            self._owned[id(item)] = item
             try:
                 start()
             except BaseException:
-                self.disown(part)
+                self.disown(item)
                 raise
 
-    def disown(self, part: Closeable) -> None:
-        self._owned.pop(id(part), None)
+    def disown(self, item: Closeable) -> None:
+        self._owned.pop(id(item), None)
 
     def loop(self) -> "LoopHandle":
         """The node's own trio loop, started on first use."""
@@ -77,11 +106,11 @@ class Core:
             if self.closed:
                 return
             self.closed = True
-            parts: list[Closeable | None] = [self.replica, self._thread, *self._owned.values()]
-        with ExitStack() as stack:  # One part's failure must not leave the others running.
-            for part in parts:
-                if part is not None:
-                    stack.callback(part.close)
+            items: list[Closeable | None] = [self.replica, self._thread, *self._owned.values()]
+        with ExitStack() as stack:  # One failure must not leave the others running.
+            for item in items:
+                if item is not None:
+                    stack.callback(item.close)
 
     def after_fork(self) -> None:
         """The child has none of the parent's threads, and must not write under its name."""

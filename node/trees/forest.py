@@ -11,19 +11,17 @@ from ...proto.ids import describe
 from ..runtime.core import Core
 from ..storage.storage import Record, Write
 from ..write.change import Change
-from ..write.changeset import ChangeSet, Check, Hook, NodeHooks
+from ..write.changeset import ChangeSet, Check, Hook
 from ..write.commit_view import CommitView
 from .outline import Outline, TreeWork
 from .shape import cycles_above, place_of
 
 
 class Forest(Hook):
-    """The part of a node that has its trees."""
-
     def __init__(self, core: Core) -> None:
         self._replica = core.replica
         self._outlines: dict[tuple[str, str], Outline] = {}
-        core.part(NodeHooks).all.append(self)
+        core.hooks.append(self)
 
     def outline(self, collection: str, field: str) -> Outline:
         known = self._outlines.get(name := (collection, field))

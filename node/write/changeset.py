@@ -39,7 +39,7 @@ class Check(NamedTuple):
 class Hook:
     """What a feature does in a transaction. It overrides the methods that it needs.
 
-    One in `NodeHooks` is called for every transaction; one from `ChangeSet.hook`, for that one.
+    One in `Core.hooks` is called for every transaction; one from `ChangeSet.hook`, for that one.
     """
 
     def begun(self, changes: "ChangeSet") -> None:
@@ -59,13 +59,6 @@ class Hook:
         """The transaction is stored."""
 
 
-class NodeHooks:
-    """The part of a node that has its hooks for `begun` and `check`."""
-
-    def __init__(self, core: Core) -> None:
-        self.all: list[Hook] = []
-
-
 class ChangeSet:
     def __init__(self, core: Core, timeout: float | None) -> None:
         self.core = core
@@ -77,8 +70,7 @@ class ChangeSet:
         """What the commit stored, once it has."""
         self._timeout = timeout
         self._deadline = None if timeout is None else monotonic() + timeout
-        self.node_hooks = core.part(NodeHooks).all
-        for hook in self.node_hooks:
+        for hook in core.hooks:
             hook.begun(self)
 
     def hook(self, kind: type[H]) -> H:
@@ -171,8 +163,8 @@ class ChangeSet:
         replica = self.core.replica
         by_entity, events = self._encode(reads)
         checks: list[Check] = []
-        if self.node_hooks or self.hooks:
-            hooks = (*self.hooks.values(), *self.node_hooks)
+        if self.core.hooks or self.hooks:
+            hooks = (*self.hooks.values(), *self.core.hooks)
             checks += filter(None, [hook.check(self) for hook in hooks])
 
         def plan(records: Mapping[Key, Record]) -> Plan:

@@ -8,7 +8,6 @@ from ....proto.errors import AccessError, ValidationError
 from ....proto.event import Event
 from ....proto.ids import EventId, Key
 from ...runtime.core import Core
-from ...write.changeset import NodeHooks
 from ..exchange import Context, Exchange
 from ..policy import Policy, overrides
 from ..role import Role
@@ -21,7 +20,7 @@ class LightRole(Interests, Role):
 
     def __init__(self, core: Core) -> None:
         super().__init__(core.replica)
-        core.part(NodeHooks).all.append(self)
+        core.hooks.append(self)
 
     def features(self, policy: Policy) -> list[str]:
         return [wire.LIGHT, *[wire.ATTESTATIONS] * overrides(policy, "trusts")]

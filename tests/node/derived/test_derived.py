@@ -267,7 +267,7 @@ def test_the_memo_is_bounded_and_eviction_makes_nothing_stale(open_node, monkeyp
     for n in range(10):
         create(node, str(n), {"n": n})
         assert total(node) == sum(range(n + 1))
-        assert len(node._core.part(Deriver).bare.memo._entries) <= 12
+        assert len(node._core.feature(Deriver).bare.memo._entries) <= 12
 
 
 def test_a_discarded_event_invalidates_although_the_log_does_not_grow(new_node):
