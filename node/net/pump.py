@@ -153,23 +153,13 @@ class Pump:
 
     def _publish(self) -> None:
         session, traffic = self.session, self.session.traffic
-        pending = session.pending
+        pending, address = session.pending, session.peer.address
         state: LinkState = "connecting" if session.phase is Phase.GREETING else "syncing"
         if pending == 0 and not traffic.incoming and session.barrier.passed >= self._first_sync:
             state = "synced"
         self.log_end = 0 if pending is None else session.log_end
-        self.status = LinkStatus(
-            session.peer.address,
-            state,
-            None,
-            pending or 0,
-            traffic.incoming,
-            traffic.events_sent,
-            traffic.events_received,
-            traffic.bytes_sent,
-            traffic.bytes_received,
-            session.refusals.kept,
-        )
+        counts = {"pending": pending or 0, **vars(traffic)}
+        self.status = LinkStatus(address, state, refusals=session.refusals.kept, **counts)
 
 
 async def _acquire(lock: trio.Lock) -> None:

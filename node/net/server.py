@@ -4,13 +4,14 @@ import logging
 from collections.abc import Sequence
 from ssl import SSLContext
 from time import monotonic
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 import trio
 
 from ...proto.errors import AnabranchError, ValidationError
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_CONNECTIONS
 from ..runtime.arguments import check_count
+from ..sync.exchange import SigningKey
 from ..sync.policy import Policy, SharedSecret, overrides
 from ..sync.role import Role
 from ..sync.session import Session
@@ -19,9 +20,6 @@ from .endpoint import Endpoint
 from .pump import Pump
 from .transport import Callers, Channel, Listening
 from .transports import transport_for
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 _HEALTH_SECONDS: Final = 2.0
 
@@ -40,7 +38,7 @@ class Server(Endpoint):
         token: str | None = None,
         policy: Policy | None = None,
         ssl: SSLContext | None = None,
-        signing_key: "Ed25519PrivateKey | None" = None,
+        signing_key: "SigningKey | None" = None,
         insecure: bool = False,
         origins: Sequence[str] = (),
         max_connections: int = MAX_CONNECTIONS,

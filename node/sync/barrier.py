@@ -4,16 +4,7 @@ A `Flush` is sent behind everything in the asker's log, and its `Flushed` comes 
 everything in the peer's. Messages are handled in order, so its arrival proves both.
 """
 
-from dataclasses import dataclass
-
 from ...proto.messages import Flush, Flushed, Message
-
-
-@dataclass(slots=True)
-class _Marker:
-    message: Message
-    behind: int | None = None
-    """The log position that must have been sent first, fixed when the log is next looked at."""
 
 
 class Barrier:
@@ -22,12 +13,13 @@ class Barrier:
         """The greatest ticket that has been honoured."""
         self._asked = 0
         self._valid_from = 0
-        self._markers: dict[type[Message], _Marker] = {}
+        self._markers: dict[type[Message], tuple[Message, int | None]] = {}
+        """Each with the position that must be sent first, fixed when the log is next looked at."""
 
     def ask(self) -> int:
         """A ticket, which `passed` reaches once both sides have what either holds now."""
         self._asked += 1
-        self._markers[Flush] = _Marker(Flush(self._asked))
+        self._markers[Flush] = Flush(self._asked), None
         return self._asked
 
     def reset(self) -> None:
@@ -36,7 +28,7 @@ class Barrier:
             self._valid_from = self.ask()
 
     def on_flush(self, number: int) -> None:
-        self._markers[Flushed] = _Marker(Flushed(number))
+        self._markers[Flushed] = Flushed(number), None
 
     def on_flushed(self, number: int) -> None:
         if self._valid_from <= number <= self._asked:
@@ -45,9 +37,8 @@ class Barrier:
     def messages(self, sent: int, end: int) -> list[Message]:
         """The markers that are due now that a log ending at `end` has been sent through `sent`."""
         due = []
-        for kind, marker in list(self._markers.items()):
-            if marker.behind is None:
-                marker.behind = end
-            if marker.behind <= sent:
-                due.append(self._markers.pop(kind).message)
+        for kind, (message, behind) in list(self._markers.items()):
+            self._markers[kind] = message, (behind := end if behind is None else behind)
+            if behind <= sent:
+                due.append(self._markers.pop(kind)[0])
         return due

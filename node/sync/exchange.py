@@ -1,9 +1,10 @@
 """What a session does once it has greeted. That depends on which of the two nodes are light."""
 
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from ...proto.ids import EventId
 from ...proto.messages import Message
@@ -16,9 +17,10 @@ if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 Handlers: TypeAlias = Mapping[type[Message], Callable[[Any], None]]
+SigningKey: TypeAlias = "Ed25519PrivateKey"
 
 
-@dataclass(slots=True)
+@dataclass
 class Traffic:
     events_sent: int = 0
     events_received: int = 0
@@ -50,30 +52,29 @@ class Context:
     barrier: Barrier
     inquiries: deque[Inquiry]
     leads: bool
-    signing_key: "Ed25519PrivateKey | None"
+    signing_key: "SigningKey | None"
     """Set if this node may attest snapshots and the peer cares for that."""
 
 
-class Exchange(Protocol):
-    @property
-    def handlers(self) -> Handlers:
-        """The messages that it accepts. A handler raises to end the session."""
+class Exchange(ABC):
+    handlers: Handlers
+    """The messages that it accepts. A handler raises to end the session."""
+    must_restart = True
+    """Set to stop relying on what is known of the peer, and to find it out again."""
 
-    @property
-    def is_live(self) -> bool:
-        """Whether it knows what the peer lacks, and has no cause to doubt it."""
+    @abstractmethod
+    def progress(self, end: int) -> tuple[int, int] | None:
+        """How far the peer has dealt with the log, and at most how many events to `end` are left.
 
-    @property
-    def acknowledged(self) -> int:
-        """While live: the log position through which the peer has dealt with everything."""
+        `None` while it does not know what the peer lacks, or has cause to doubt that.
+        """
 
-    def pending(self, end: int) -> int:
-        """While live: at most how many events through position `end` that leaves."""
-
+    @abstractmethod
     def produce(self, end: int) -> list[Message]:
         """What to send now that the log ends at `end`."""
 
-    def restart(self) -> None:
-        """Stop relying on what is known of the peer, and find it out again."""
+    def on_restart(self, _: Message) -> None:
+        self.must_restart = True
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        return

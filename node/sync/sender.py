@@ -135,9 +135,9 @@ class Sender:
         reached = self._backlog[unsent] - 1 if self._backlog else self.cursor
         return min([reached, *[message.first - 1 for message in self._in_flight]])
 
-    def pending(self, end: int) -> int:
-        """How many events up to `end` the peer has yet to acknowledge, at most."""
-        return sum([message.events for message in self._in_flight]) + self._unsent(end)
+    def progress(self, end: int) -> tuple[int, int]:
+        in_flight = sum([message.events for message in self._in_flight])
+        return self.acknowledged, in_flight + self._unsent(end)
 
     def _unsent(self, end: int) -> int:
         older = len(self._backlog) - bisect_right(self._backlog, self.cursor)

@@ -21,7 +21,7 @@ A session is not thread-safe.
 import logging
 from collections import deque
 from enum import Enum
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from ...proto import messages as wire
 from ...proto.errors import (
@@ -36,14 +36,11 @@ from ...proto.frames import Reassembler, to_frames
 from ...proto.limits import DEFAULT_HEARTBEAT, MAX_HELLO_BYTES, MAX_MESSAGE_BYTES
 from .access import Access
 from .barrier import Barrier
-from .exchange import Context, Exchange, Handlers, Inquiry, Traffic
+from .exchange import Context, Exchange, Handlers, Inquiry, SigningKey, Traffic
 from .heartbeat import Heartbeat
 from .policy import Peer, Policy, version_of
 from .refusals import RefusalLog, printable
 from .role import Role
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 log = logging.getLogger("anabranch.sync")
 
@@ -71,7 +68,7 @@ class Session:
         address: str = "",
         policy: Policy | None = None,
         token: str | None = None,
-        signing_key: "Ed25519PrivateKey | None" = None,
+        signing_key: "SigningKey | None" = None,
         heartbeat: float | None = DEFAULT_HEARTBEAT,
     ) -> None:
         """Exactly one end `leads`. Without a `heartbeat`, time plays no part."""
@@ -152,7 +149,7 @@ class Session:
     def restart(self) -> None:
         """Find out anew what the peer lacks."""
         if self._exchange:
-            self._exchange.restart()
+            self._exchange.must_restart = True
 
     def close(self) -> None:
         """The connection is gone. It may be called again."""
@@ -174,14 +171,15 @@ class Session:
     @property
     def acknowledged(self) -> int | None:
         """The log position through which the peer has stored or refused everything, if known."""
-        exchange = self._exchange
-        return exchange.acknowledged if exchange and exchange.is_live else None
+        return progress[0] if (progress := self._progress()) else None
 
     @property
     def pending(self) -> int | None:
         """At most how many events through `log_end` the peer has yet to store, if known."""
-        exchange = self._exchange
-        return exchange.pending(self.log_end) if exchange and exchange.is_live else None
+        return progress[1] if (progress := self._progress()) else None
+
+    def _progress(self) -> tuple[int, int] | None:
+        return self._exchange.progress(self.log_end) if self._exchange else None
 
     def _check_policy(self) -> None:
         if self.phase is Phase.GREETING:
@@ -238,6 +236,6 @@ class Session:
         self.close()
 
     def _on_flushed(self, flushed: wire.Flushed) -> None:
-        if self._exchange and self._exchange.is_live:
+        if self._progress():
             self.barrier.on_flushed(flushed.number)
             self.traffic.incoming = 0

@@ -2,44 +2,29 @@
 
 from ....proto import messages as wire
 from ....proto.errors import ProtocolError
-from ..exchange import Context, Handlers
+from ..exchange import Context, Exchange
 from ..receiver import Receiver
 from ..sender import Sender
 from .reconcile import Reconciler
 
 
-class FullExchange:
+class FullExchange(Exchange):
     def __init__(self, context: Context) -> None:
         self._context = context
         self._sender = Sender(context)
         self._receiver = Receiver(context)
         self._round: Reconciler | None = None
         self._my_turn = False
-        self._wants_round = True
         self._asked_for_round = True  # The leader opens the first one unasked.
-        self.handlers: Handlers = {
+        self.handlers = {
             wire.Reconcile: self._on_reconcile,
-            wire.Restart: lambda _: self.restart(),
+            wire.Restart: self.on_restart,
             wire.Events: self._on_events,
             wire.Ack: self._sender.on_ack,
         }
 
-    @property
-    def is_live(self) -> bool:
-        return not (self._round or self._wants_round)
-
-    @property
-    def acknowledged(self) -> int:
-        return self._sender.acknowledged
-
-    def pending(self, end: int) -> int:
-        return self._sender.pending(end)
-
-    def restart(self) -> None:
-        self._wants_round = True
-
-    def close(self) -> None:
-        """It holds nothing."""
+    def progress(self, end: int) -> tuple[int, int] | None:
+        return None if self._round or self.must_restart else self._sender.progress(end)
 
     def produce(self, end: int) -> list[wire.Message]:
         messages = self._receiver.acks()
@@ -50,8 +35,8 @@ class FullExchange:
         if self._round:
             return messages
         self._receiver.watch_log(end)
-        self._wants_round |= self._receiver.lost_track or self._sender.has_fallen_behind(end)
-        if not self._wants_round:
+        self.must_restart |= self._receiver.lost_track or self._sender.has_fallen_behind(end)
+        if not self.must_restart:
             messages += self._sender.messages(end)
             messages += self._context.barrier.messages(self._sender.cursor, end)
         elif self._context.leads:
@@ -62,7 +47,7 @@ class FullExchange:
         return messages
 
     def _begin_round(self) -> Reconciler:
-        self._wants_round = self._asked_for_round = self._receiver.lost_track = False
+        self.must_restart = self._asked_for_round = self._receiver.lost_track = False
         self._context.replica.counters["reconciliations"] += 1
         self._sender.pause()
         self._round = Reconciler(self._context.access)
@@ -86,4 +71,4 @@ class FullExchange:
 
     def _on_events(self, message: wire.Events) -> None:
         self._sender.heard(event.id for event in self._receiver.store(message))
-        self._wants_round |= self._receiver.lost_track
+        self.must_restart |= self._receiver.lost_track

@@ -4,7 +4,7 @@ The statement names the entity, the state and both heads. The verifier supplies 
 statement that was made for any other entity, state or head does not verify.
 """
 
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from blake3 import blake3
 
@@ -12,9 +12,7 @@ from ....lineage import StrictAscends, relation_to_wire
 from ....proto.ids import Clock
 from ....proto.messages import StateAndRelation, StateSnapshot
 from ....proto.packing import pack
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from ..exchange import SigningKey
 
 _DOMAIN: Final = "anabranch attestation 1"
 
@@ -26,7 +24,7 @@ def statement(snapshot: StateSnapshot, known: Clock) -> bytes:
     return pack((_DOMAIN, snapshot.collection, snapshot.entity, known, head, relation, state))
 
 
-def attest(snapshot: StateSnapshot, known: Clock, key: "Ed25519PrivateKey") -> StateAndRelation:
+def attest(snapshot: StateSnapshot, known: Clock, key: SigningKey) -> StateAndRelation:
     signer = key.public_key().public_bytes_raw()
     return StateAndRelation(snapshot, signer, key.sign(statement(snapshot, known)))
 

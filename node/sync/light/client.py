@@ -8,7 +8,7 @@ from ....proto.ids import Key, split_ids
 from ....proto.limits import MAX_ASKED_IDS, MAX_LIGHT_ENTITIES
 from ...engine.source import looked_up
 from ...query.selection import select
-from ..exchange import Context, Handlers, Inquiry
+from ..exchange import Context, Exchange, Inquiry
 from ..refusals import printable
 from .interests import Interest, Interests
 from .merge import Merge
@@ -17,13 +17,12 @@ from .pusher import Pusher
 from .target import Target
 
 
-class LightClient:
+class LightClient(Exchange):
     def __init__(self, context: Context, interests: Interests) -> None:
         self._context = context
         self._interests = interests
         self._sender = Pusher(context, interests)
         self._probe: Probe | None = None
-        self._restart = True
         self._resubscribe = False
         self._subscribed: set[int] = set()
         self._dropped: deque[Key] = deque()
@@ -33,8 +32,8 @@ class LightClient:
         self._inquiry: Inquiry | None = None
         """The one whose `Ask` is on its way."""
         self._reply: wire.Message | None = None
-        self.handlers: Handlers = {
-            wire.Restart: lambda _: self.restart(),
+        self.handlers = {
+            wire.Restart: self.on_restart,
             wire.Ack: self._sender.on_ack,
             wire.Lacks: self._on_lacks,
             wire.Answer: self._on_answer,
@@ -42,19 +41,8 @@ class LightClient:
         }
         interests.join(self)
 
-    @property
-    def is_live(self) -> bool:
-        return not (self._probe or self._restart)
-
-    @property
-    def acknowledged(self) -> int:
-        return self._sender.acknowledged
-
-    def pending(self, end: int) -> int:
-        return self._sender.pending(end)
-
-    def restart(self) -> None:
-        self._restart = True
+    def progress(self, end: int) -> tuple[int, int] | None:
+        return None if self._probe or self.must_restart else self._sender.progress(end)
 
     def close(self) -> None:
         self._interests.leave(self)
@@ -77,8 +65,8 @@ class LightClient:
         if self._reply is not None:
             messages.append(self._reply)
             self._reply = None
-        if self._restart and not self._inquiry and not (self._probe and self._probe.is_waiting):
-            self._restart, self._resubscribe = False, True
+        if self.must_restart and not self._inquiry and not (self._probe and self._probe.is_waiting):
+            self.must_restart, self._resubscribe = False, True
             self._sender.pause()
             self._probe = Probe(self._context.access)
         if self._probe and not self._probe.is_waiting:
@@ -87,10 +75,10 @@ class LightClient:
             else:
                 self._sender.resume_with(self._probe)
                 self._probe = None
-        if self.is_live:
+        if not self._probe and not self.must_restart:
             messages += self._sender.messages(end)
             if self._sender.met_a_part:
-                self._sender.met_a_part, self._restart = False, True
+                self._sender.met_a_part, self.must_restart = False, True
                 return messages + self.produce(end)
             # Offline work goes first, so that the peer knows the heads that the queries name.
             if self._sender.cursor >= self._sender.base:

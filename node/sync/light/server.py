@@ -17,7 +17,7 @@ from ....proto.limits import MAX_ASKED_IDS, MIB
 from ...engine.feed import Cursor
 from ...engine.source import before, looked_up
 from ...storage.storage import Stored
-from ..exchange import Context, Handlers
+from ..exchange import Context, Exchange
 from ..receiver import Receiver
 from .subscriptions import Subscriptions
 
@@ -25,9 +25,7 @@ _MAX_AHEAD: Final = 4096
 _LENT_BYTES: Final = 2 * MIB
 
 
-class LightServer:
-    is_live = True
-
+class LightServer(Exchange):
     def __init__(self, context: Context) -> None:
         self._context = context
         self._storage = context.replica.storage
@@ -35,10 +33,10 @@ class LightServer:
         self._subscriptions = Subscriptions(context)
         self._ask: wire.Ask | None = None
         self._request: wire.GetEvents | None = None
-        self._answering = self._restart = False
+        self._answering = self.must_restart = False
         self._cursor = Cursor(self._storage)
-        self.acknowledged = self._cursor.position
-        self.handlers: Handlers = {
+        self._acknowledged = self._cursor.position
+        self.handlers = {
             wire.Events: self._on_events,
             wire.Ask: self._on_ask,
             wire.Subscribe: self._subscriptions.subscribe,
@@ -48,14 +46,8 @@ class LightServer:
             wire.Taken: self._on_taken,
         }
 
-    def pending(self, end: int) -> int:
-        return max(end - self.acknowledged, 0)
-
-    def restart(self) -> None:
-        self._restart = True
-
-    def close(self) -> None:
-        """It holds nothing."""
+    def progress(self, end: int) -> tuple[int, int]:
+        return self._acknowledged, max(end - self._acknowledged, 0)
 
     def produce(self, end: int) -> list[wire.Message]:
         messages = self._receiver.acks()
@@ -65,9 +57,9 @@ class LightServer:
             messages.append(self._lend(self._request))
         self._ask = self._request = None
         self._receiver.watch_log(end)
-        self._restart |= self._receiver.lost_track
+        self.must_restart |= self._receiver.lost_track
         barrier = self._context.barrier
-        if not self._answering and not self._subscriptions.owes_answer and not self._restart:
+        if not self._answering and not self._subscriptions.owes_answer and not self.must_restart:
             # Asked before the next answer too, or steady writing would keep it from ever being due.
             messages += barrier.messages(self._cursor.position, end)
         may_answer = not self._answering and not self._subscriptions.expects_more
@@ -75,11 +67,11 @@ class LightServer:
             self._answering = True
             self._context.traffic.events_sent += sum(len(part.events) for part in answer.bridges)
             messages.append(answer)
-        if self._restart:
-            self._restart = self._receiver.lost_track = False
+        if self.must_restart:
+            self.must_restart = self._receiver.lost_track = False
             messages.append(wire.Restart())
         if may_answer and not self._answering:
-            self.acknowledged = self._cursor.position
+            self._acknowledged = self._cursor.position
             messages += barrier.messages(self._cursor.position, end)
         return messages
 
@@ -143,4 +135,4 @@ class LightServer:
             raise ProtocolError("the peer has taken an answer that was not sent")
         self._answering = False
         self._subscriptions.untaken.clear()
-        self.acknowledged = self._cursor.position
+        self._acknowledged = self._cursor.position
