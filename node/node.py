@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import cached_property, partial
 from typing import IO, TYPE_CHECKING, Any, Literal, TypeVar, overload
 
 from ..backends import PropertyBackend
@@ -31,7 +31,7 @@ from .storage.opening import Durability, Location, open_storage
 from .storage.storage import Record, Storage
 from .sync.full.role import FullRole
 from .sync.role import Role
-from .write.adapter import Adapted, Collection, M, adapter_of, name_of
+from .write.adapter import Collection, Last, M, adapter_of, name_of
 from .write.changeset import ChangeSet
 from .write.transaction import DEFAULT_TIMEOUT, Transaction
 
@@ -53,6 +53,7 @@ if TYPE_CHECKING:
     from .net.server import Server
     from .query.live import Live
     from .query.pages import Page
+    from .query.reads import Reads
     from .query.snapshot import Snapshot
     from .rules.validators import Validator
     from .sync.policy import Policy
@@ -201,37 +202,28 @@ class Node(HasCore, AsyncClosing):
 
     @overload
     def fetch(
-        self,
-        collection: str,
-        query: str | None = None,
-        *params: object,
-        after: Entity | Adapted | str | None = None,
+        self, collection: str, query: str | None = None, *params: object, after: Last[Any] = None
     ) -> "Page[Entity]": ...
     @overload
     def fetch(
-        self,
-        collection: type[M],
-        query: str | None = None,
-        *params: object,
-        after: M | str | None = None,
+        self, collection: type[M], query: str | None = None, *params: object, after: Last[M] = None
     ) -> "Page[M]": ...
     def fetch(
-        self,
-        collection: Collection,
-        query: str | None = None,
-        *params: object,
-        after: Any = None,
+        self, collection: Collection, query: str | None = None, *params: object, after: Any = None
     ) -> "Page[Any]":
         """The entities that match `query`, as of one moment. Without a query: all, by id.
 
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
         this one, or its `.cursor`, as `after`. A light node first asks the peers that it can reach.
         """
-        from .query.reads import current_rows, fetch
+        return self._reads.fetch(collection, query, *params, after=after)
 
-        self._core.check_open()
-        rows = partial(current_rows, self._replica)
-        return fetch(rows, self._role.follow, collection, query, params, after)
+    @cached_property
+    def _reads(self) -> "Reads[Any]":
+        from .query.overlay import Overlay
+        from .query.reads import Reads
+
+        return Reads(Overlay(self._core, {}), self._role.follow)
 
     @overload
     def live(
@@ -251,26 +243,14 @@ class Node(HasCore, AsyncClosing):
 
     @overload
     async def fetch_async(
-        self,
-        collection: str,
-        query: str | None = None,
-        *params: object,
-        after: Entity | Adapted | str | None = None,
+        self, collection: str, query: str | None = None, *params: object, after: Last[Any] = None
     ) -> "Page[Entity]": ...
     @overload
     async def fetch_async(
-        self,
-        collection: type[M],
-        query: str | None = None,
-        *params: object,
-        after: M | str | None = None,
+        self, collection: type[M], query: str | None = None, *params: object, after: Last[M] = None
     ) -> "Page[M]": ...
     async def fetch_async(
-        self,
-        collection: Collection,
-        query: str | None = None,
-        *params: object,
-        after: Any = None,
+        self, collection: Collection, query: str | None = None, *params: object, after: Any = None
     ) -> "Page[Any]":
         """`fetch`, without holding up the event loop."""
         return await in_thread(lambda: self.fetch(collection, query, *params, after=after))

@@ -1,20 +1,19 @@
 """Unsaved changes over a node. Nothing of them reaches storage before `save`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any, overload
 
 from ...proto.errors import ValidationError
 from ...proto.event import Event
 from ...proto.ids import Key
-from ...proto.values import Id, Value, key_of
+from ...proto.values import Id, key_of
 from ..query.overlay import Overlay
 from ..query.reads import Follow, Reads
 from ..runtime.core import Core
-from ..write.adapter import Collection, M
+from ..write.adapter import Collection
 from ..write.change import Change
 from ..write.changeset import ChangeSet
-from ..write.edit import Edit
-from ..write.transaction import Transaction
+from ..write.transaction import Writes
 from .change import DraftChange
 from .saving import save
 
@@ -51,41 +50,18 @@ class _Buffer(ChangeSet, Overlay):
             self.journal.note([key])
 
 
-class Draft(Reads[_Buffer]):
+class Draft(Reads[_Buffer], Writes):
     """Made by `Node.draft`. It holds no lock, has no timeout, and needs no closing.
 
     `get`, `fetch` and derived values show the node as it is now, with the draft's changes on top.
+    What `edit` returns takes in others' changes only when `edit` is called for it again.
     One draft belongs to one thread at a time.
     """
 
     def __init__(self, core: Core, follow: Follow) -> None:
         core.check_open()
-        super().__init__(_Buffer(core), follow)
-        self._tx = Transaction(self._source)
-
-    @overload
-    def create(
-        self, collection: str, fields: Mapping[str, Value] | None = None, id: str | None = None
-    ) -> Edit: ...
-    @overload
-    def create(self, collection: M, *, id: str | None = None) -> M: ...
-    def create(
-        self, collection: Any, fields: Mapping[str, Value] | None = None, id: str | None = None
-    ) -> Any:
-        """Like `Transaction.create`."""
-        return self._tx.create(collection, fields, id)
-
-    @overload
-    def edit(self, collection: str, id: Id) -> Edit: ...
-    @overload
-    def edit(self, collection: type[M], id: Id) -> M: ...
-    def edit(self, collection: Any, id: Id) -> Any:
-        """Like `Transaction.edit`. What it returns takes in others' changes only at these calls."""
-        return self._tx.edit(collection, id)
-
-    def delete(self, collection: Collection, id: Id) -> None:
-        """Like `Transaction.delete`."""
-        self._tx.delete(collection, id)
+        Reads.__init__(self, _Buffer(core), follow)
+        Writes.__init__(self, self._source)
 
     @property
     def dirty(self) -> bool:
@@ -112,10 +88,10 @@ class Draft(Reads[_Buffer]):
     def discard(self, collection: Collection | None = None, id: Id | None = None) -> None:
         """Drop all changes, or those to one entity. The draft can be used again."""
         if collection is None and id is None:
-            self._tx.rollback()
-            self._source = _Buffer(self._source.core)
+            self._source.end()
+            self._changes = self._source = _Buffer(self._source.core)
         elif collection is None or id is None:
             raise ValidationError("discard takes a collection and an id, or neither")
         else:
             self._source.forget(key_of(collection, id))
-        self._tx = Transaction(self._source)
+        self._edits = {}

@@ -7,12 +7,10 @@ from ...proto.errors import QueryError
 from ...proto.ids import Key, check_name
 from ...proto.values import Id, key_of
 from ..engine.entity import Entity
-from ..engine.replica import Replica
 from ..storage.storage import Record
-from ..write.adapter import Adapted, Collection, M, adapter_of
+from ..write.adapter import Adapted, Collection, Last, M, adapter_of
 from .pages import Page, cursor_of, page_of, position_of
 from .parser import parse
-from .selection import select
 from .selector import Row, Selector
 
 Follow: TypeAlias = Callable[[Selector, str | None], Callable[[], None]]
@@ -50,33 +48,6 @@ def presenter(collection: Collection) -> Callable[[Record], Any]:
     return lambda record: over_entity(Entity(record))
 
 
-def current_rows(
-    replica: Replica, selector: Selector, position: Sequence[bytes] | None
-) -> list[Row]:
-    with replica.storage.snapshot() as reader:
-        return select(reader, replica.states.with_fields, selector, selector.query.limit, position)
-
-
-def fetch(
-    rows: Callable[[Selector, Sequence[bytes] | None], list[Row]],
-    follow: Follow | None,
-    collection: Collection,
-    query: str | None,
-    params: Sequence[object],
-    after: Any,
-) -> Page[Any]:
-    if isinstance(after, Adapted) and not isinstance(after := after.__source__, Entity):
-        raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
-    selector = selector_of(collection, query, params)
-    position = None if after is None else position_of(selector, after)
-    stop_following = follow and follow(selector, cursor_of(selector, after))
-    try:
-        return page_of(selector, rows(selector, position), presenter(collection))
-    finally:
-        if stop_following:
-            stop_following()
-
-
 class Reads(Generic[S_co]):
     """The base of snapshots, drafts and the views of derived functions."""
 
@@ -96,25 +67,26 @@ class Reads(Generic[S_co]):
 
     @overload
     def fetch(
-        self,
-        collection: str,
-        query: str | None = None,
-        *params: object,
-        after: Entity | Adapted | str | None = None,
+        self, collection: str, query: str | None = None, *params: object, after: Last[Any] = None
     ) -> Page[Entity]: ...
     @overload
     def fetch(
-        self,
-        collection: type[M],
-        query: str | None = None,
-        *params: object,
-        after: M | str | None = None,
+        self, collection: type[M], query: str | None = None, *params: object, after: Last[M] = None
     ) -> Page[M]: ...
     def fetch(
         self, collection: Collection, query: str | None = None, *params: object, after: Any = None
     ) -> Page[Any]:
         """Like `Node.fetch`."""
-        return fetch(self._source.rows, self._follow, collection, query, params, after)
+        if isinstance(after, Adapted) and not isinstance(after := after.__source__, Entity):
+            raise QueryError("`after` takes an instance that was fetched, or a page's .cursor")
+        selector = selector_of(collection, query, params)
+        position = None if after is None else position_of(selector, after)
+        stop_following = self._follow and self._follow(selector, cursor_of(selector, after))
+        try:
+            return page_of(selector, self._source.rows(selector, position), presenter(collection))
+        finally:
+            if stop_following:
+                stop_following()
 
 
 def source_of(reads: Reads[S_co]) -> S_co:

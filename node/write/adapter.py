@@ -44,6 +44,8 @@ class Adapted:
 
 M = TypeVar("M", bound=Adapted)
 Collection: TypeAlias = str | type[Adapted]
+Last: TypeAlias = M | Entity | str | None
+"""The end of the page before: its last item, or its cursor."""
 
 
 def adapter_of(kind: object) -> Adapter:

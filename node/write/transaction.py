@@ -14,22 +14,14 @@ from .edit import Edit
 DEFAULT_TIMEOUT: Final = 60.0
 
 
-class Transaction:
-    """Made by `Node.begin`. As a context manager it commits on exit, or rolls back on an error.
-
-    One transaction belongs to one thread at a time.
-    """
+class Writes:
+    """The base of transactions and drafts."""
 
     __slots__ = ("__weakref__", "_changes", "_edits")
 
     def __init__(self, changes: ChangeSet) -> None:
         self._changes = changes
         self._edits: dict[Change, Edit] = {}
-
-    @property
-    def events(self) -> list[Event]:
-        """What the commit stored: an event for each entity that changed. Empty before that."""
-        return list(self._changes.events or ())
 
     @overload
     def create(
@@ -58,20 +50,11 @@ class Transaction:
         return self._present(kind, self._changes.create(self._name(kind), fields, id))
 
     @overload
-    def get(self, collection: str, id: Id) -> Edit | None: ...
-    @overload
-    def get(self, collection: type[M], id: Id) -> M | None: ...
-    def get(self, collection: Collection, id: Id) -> Any:
-        """Like `edit`, but `None` if the entity does not exist."""
-        change = self._changes.touch(self._name(collection), id)
-        return self._present(collection, change) if change.exists else None
-
-    @overload
     def edit(self, collection: str, id: Id) -> Edit: ...
     @overload
     def edit(self, collection: type[M], id: Id) -> M: ...
     def edit(self, collection: Collection, id: Id) -> Any:
-        """The entity as a mutable mapping or model, with this transaction's changes so far."""
+        """The entity as a mutable mapping or model, with the changes made so far."""
         if type(collection) is str:  # The commonest call, without the two steps for a model.
             change = self._changes.existing(collection, id)
             return self._edits.setdefault(change, Edit(change))
@@ -90,6 +73,29 @@ class Transaction:
         if not isinstance(collection, str):
             return collection.__adapter__.over_change(self._changes, change)
         return self._edits.setdefault(change, Edit(change))
+
+
+class Transaction(Writes):
+    """Made by `Node.begin`. As a context manager it commits on exit, or rolls back on an error.
+
+    One transaction belongs to one thread at a time.
+    """
+
+    __slots__ = ()
+
+    @property
+    def events(self) -> list[Event]:
+        """What the commit stored: an event for each entity that changed. Empty before that."""
+        return list(self._changes.events or ())
+
+    @overload
+    def get(self, collection: str, id: Id) -> Edit | None: ...
+    @overload
+    def get(self, collection: type[M], id: Id) -> M | None: ...
+    def get(self, collection: Collection, id: Id) -> Any:
+        """Like `edit`, but `None` if the entity does not exist."""
+        change = self._changes.touch(self._name(collection), id)
+        return self._present(collection, change) if change.exists else None
 
     def commit(self) -> None:
         """Store every change, or raise and store none. Either way the transaction ends."""
