@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any, Final, NoReturn
 
-from ..node.transfer.json_fields import fields_from_json
+from ..node.transfer.records import fields_from_json
 from ..proto.errors import InputError, LimitError
 from ..proto.limits import MAX_DEPTH
 from ..proto.values import MAX_INT, MIN_INT, Value

@@ -12,8 +12,7 @@ from ..files.disk import FilePath, failing_as
 from ..files.output_file import FileKind, open_output
 from ..files.text import dump_line
 from ..storage.storage import Reader
-from .json_fields import fields_to_json
-from .records import to_record
+from .records import fields_to_json, to_record
 
 # One object over many lines, as in a file of settings, counts only if it has an id.
 _RECORDS: Final = FileKind(

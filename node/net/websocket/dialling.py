@@ -17,7 +17,7 @@ from websockets.trio.connection import Connection
 
 from ....proto.errors import AccessError, SyncError, ValidationError
 from ...sync.refusals import printable
-from ..streams import open_first, open_stream
+from ..sockets import open_first, open_stream
 from .connection import CLIENT_OPTIONS, OPEN_TIMEOUT, WebSocketChannel
 from .proxy import Proxy, environment_proxy
 

@@ -13,7 +13,7 @@ import trio
 
 from ....proto.errors import ValidationError
 from ....proto.limits import KIB
-from ..streams import open_stream
+from ..sockets import open_stream
 
 _MAX_ANSWER_BYTES: Final = 16 * KIB
 

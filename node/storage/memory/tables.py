@@ -3,20 +3,38 @@
 import threading
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from operator import attrgetter
-from typing import TYPE_CHECKING, Final
+from typing import Final
 
 from ....proto.event import Event
 from ....proto.fingerprint import Fingerprint, difference, total
 from ....proto.ids import EMPTY_CLOCK, EventId, Key
+from ..indexes import entry_of
 from ..rows import bucket_of, with_ordinals
 from ..storage import Head, Index, Record, Stored, Write
 
-if TYPE_CHECKING:
-    from .index import MemoryIndex
-
 _ordinal: Final = attrgetter("ordinal")
+
+
+class MemoryIndex:
+    """`keys` maps each entry to its entity, in order, and `entries` is its inverse."""
+
+    def __init__(self, index: Index, records: Iterable[Record]) -> None:
+        from sortedcontainers import SortedDict  # A node that never queries never loads it.
+
+        self.index = index
+        self.entries = {r.key: entry for r in records if (entry := entry_of(index, r))}
+        self.keys = SortedDict({entry: key for key, entry in self.entries.items()})
+
+    def put(self, record: Record) -> None:
+        old, new = self.entries.get(record.key), entry_of(self.index, record)
+        if old == new:
+            return
+        if old is not None:
+            del self.keys[old], self.entries[record.key]
+        if new is not None:
+            self.keys[new], self.entries[record.key] = record.key, new
 
 
 class Tables:
@@ -41,9 +59,7 @@ class Tables:
         self.by_id: dict[str, MemoryIndex] = {}
         """Made when a collection is first walked by id."""
 
-    def build(self, index: Index) -> "MemoryIndex":
-        from .index import MemoryIndex  # A node that never queries never loads it.
-
+    def build(self, index: Index) -> MemoryIndex:
         keys = self.collections.get(index.collection, ())
         return MemoryIndex(index, map(self.records.__getitem__, keys))
 
