@@ -15,7 +15,7 @@ from ...proto.errors import (
     LimitError,
     MissingEventError,
 )
-from ...proto.event import Event, check_transaction, load_event
+from ...proto.event import Event, check_transaction
 from ...proto.ids import Clock, EventId, Key, describe, short
 from ..storage.storage import Floor, Record
 from .source import Lookup, looked_up, outline_of
@@ -90,7 +90,7 @@ class Admission:
                         break
         known = {}
         for stored in looked_up(find, wanted):
-            event = load_event(stored.id, stored.data)
+            event = stored.load()
             covering = self._records.get(event.key)
             if covering is None or stored.ordinal <= covering.length:
                 known[event.id] = outline_of(event)

@@ -64,14 +64,11 @@ class Cursor:
         with self._storage.snapshot() as reader:
             yield Written(reader, self._storage.changes(self.position), position)
 
-    def take_keys(self, most: int) -> set[Key] | None:
-        """Move to the end, and return the entities passed; `None` after over `most` positions."""
-        end = self._storage.log_end()
-        if end <= self.position:
-            return set()
-        keys = None if end - self.position > most else self._storage.changes(self.position)
-        self.position = end
-        return keys
+    def pass_keys(self, take: Callable[[set[Key] | None], None], most: int) -> None:
+        """Move to the end once `take` has the entities passed; `None` for over `most` positions."""
+        if (end := self._storage.log_end()) > self.position:
+            take(None if end - self.position > most else self._storage.changes(self.position))
+            self.position = end
 
     def take_events(self) -> Iterator[Stored]:
         """Move to the end, and yield the events passed."""

@@ -14,7 +14,7 @@ from itertools import islice
 from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.errors import InvalidEventError, LimitError, VersionError
-from ...proto.event import Event, TransactionId, decode_event, load_event
+from ...proto.event import Event, TransactionId, decode_event
 from ...proto.ids import EventId
 from ...proto.limits import BATCH_WEIGHT, MAX_WAITING_WEIGHT
 from .admission import Group, Rejection
@@ -89,7 +89,7 @@ class Inbox:
         """
         delivery, storage = self._deliver(items), self._replica.storage
         if self._room.unfinished:
-            logged = (load_event(s.id, s.data) for s in log_between(storage, 0, storage.log_end()))
+            logged = (s.load() for s in log_between(storage, 0, storage.log_end()))
             self._store(self._take_visible(event.transaction for event in logged), delivery)
         return delivery
 
@@ -183,7 +183,7 @@ class Inbox:
             with self._lock:
                 groups = self._release(batch.events)
                 logged = self._cursor.take_events() if batch is UNKNOWN else iter(())
-                while page := [load_event(s.id, s.data) for s in islice(logged, _EVENTS_AT_ONCE)]:
+                while page := [s.load() for s in islice(logged, _EVENTS_AT_ONCE)]:
                     groups += self._release(page)
             delivery = Delivery()
             self._store(groups, delivery)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 
-from ...proto.event import Event, load_event
+from ...proto.event import Event
 from ...proto.ids import Key
 from ...proto.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_ITEMS, MIB
 from ..storage.storage import Storage, Stored
@@ -23,11 +23,11 @@ def read_log(storage: Storage, after: int, through: int, max_bytes: int) -> list
 def read_page(read: Callable[[int], list[Stored]], after: int) -> list[Stored]:
     """`read(after)`, and as much of what follows as belongs to its last transaction."""
     page = read(after)
-    if not page or (transaction := _load(page[-1]).transaction)[2] == 1:
+    if not page or (transaction := page[-1].load().transaction)[2] == 1:
         return page
     length = len(page)
     end = length - 1
-    while end and _load(page[end - 1]).transaction == transaction:
+    while end and page[end - 1].load().transaction == transaction:
         end -= 1
 
     def onward(at: int) -> Iterator[Event]:
@@ -36,7 +36,7 @@ def read_page(read: Callable[[int], list[Stored]], after: int) -> list[Stored]:
                 page.extend(read(page[-1].position))
             if at == len(page):
                 return
-            yield _load(page[at])
+            yield page[at].load()
             at += 1
 
     groups = by_transaction(onward(end))
@@ -76,7 +76,3 @@ def by_transaction(events: Iterable[Event]) -> Iterator[list[Event]]:
             group = []
     if group:
         yield group
-
-
-def _load(stored: Stored) -> Event:
-    return load_event(stored.id, stored.data)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 
-from ...proto.event import Event, load_event
+from ...proto.event import Event
 from ...proto.ids import Clock, EventId, Key
 from ..storage.storage import Record, Write
 from .feed import LOCAL
@@ -30,7 +30,7 @@ def discard(replica: Replica, ids: Collection[EventId]) -> list[Event] | None:
 
     An entity with a floor cannot be rebuilt without them, so all of it is dropped.
     """
-    events = [load_event(each.id, each.data) for each in sorted(replica.storage.events(ids))]
+    events = [each.load() for each in sorted(replica.storage.events(ids))]
     doomed: defaultdict[Key, set[EventId]] = defaultdict(set)
     for event in events:
         doomed[event.key].add(event.id)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from typing import Final, TypeAlias
 
-from ...proto.event import Event, load_event, root_event
+from ...proto.event import Event, root_event
 from ...proto.ids import EventId, Key
 from ...proto.limits import MIB
 from ..storage.storage import EventPlace, Reader, Record, Stored
@@ -36,7 +36,7 @@ def stored_history(reader: Reader, key: Key, after: int, through: int) -> Iterat
 
 def stored_events(reader: Reader, key: Key, after: int, through: int) -> Iterator[Event]:
     """The entity's events, in causal order unless it has a floor."""
-    return (load_event(each.id, each.data) for each in stored_history(reader, key, after, through))
+    return (each.load() for each in stored_history(reader, key, after, through))
 
 
 def looked_up(find: Lookup, ids: Iterable[EventId]) -> Iterator[Stored]:
@@ -106,6 +106,6 @@ class StoredEvents:
             self._ahead.update((stored.id, stored) for stored in older)
 
     def _load(self, stored: Stored) -> Event:
-        event = load_event(stored.id, stored.data)
+        event = stored.load()
         self.places[stored.id] = (stored.position, stored.ordinal, event.generation)
         return outline_of(event) if self._outlines else event

@@ -93,6 +93,7 @@ class States:
         """The state of `record` from storage, past the cache."""
         if isinstance(record.state, EntityState):
             return record.state
+        registry = self._registry
         if isinstance(record.state, bytes):
             state = self._decode(record, record.state)
         else:
@@ -100,24 +101,19 @@ class States:
             if ordinal > record.length:
                 raise StaleRecordError(f"the stored state of {describe(record.key)} is missing")
             tail = _tail(reader, record, ordinal)
-            state = advance(self._decode(record, dump), one_by_one(tail), self._registry)
-        if state.skipped and not record.floor and state.skipped & self._registry.keys():
+            state = advance(self._decode(record, dump), one_by_one(tail), registry)
+        if state.skipped and not record.floor and state.skipped & registry.keys():
             # It was stored by a node that lacked a backend which this one has.
             try:
-                return self.replay(reader, record)
+                return advance(EMPTY_STATE, one_by_one(self._checked(reader, record)), registry)
             except BackendError as error:
                 log.warning("leaving out the fields of a backend: %s", error)
         return state
 
-    def replay(self, reader: Reader, record: Record) -> EntityState:
-        """The state of `record` from its events alone."""
-
-        def checked() -> Iterator[Event]:
-            for event in stored_events(reader, record.key, 0, record.length):
-                check_operations(event, self._registry)
-                yield event
-
-        return advance(EMPTY_STATE, one_by_one(checked()), self._registry)
+    def _checked(self, reader: Reader, record: Record) -> Iterator[Event]:
+        for event in stored_events(reader, record.key, 0, record.length):
+            check_operations(event, self._registry)
+            yield event
 
     def _decode(self, record: Record, dump: bytes) -> EntityState:
         try:

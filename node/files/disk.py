@@ -12,6 +12,7 @@ from typing import IO, TypeAlias
 import apsw
 
 from ...proto.errors import StorageError, ValidationError
+from ..storage.sqlite.file import may_write
 from ..storage.storage import Storage
 
 if sys.platform != "win32":
@@ -41,8 +42,7 @@ def resolve(path: FilePath, storage: Storage) -> str:
 
 def is_writable(path: str) -> bool:
     """Whether this process may write the file, or create it if there is none."""
-    existing = path if os.path.exists(path) else os.path.dirname(path)
-    return os.access(existing, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
+    return may_write(path if os.path.exists(path) else os.path.dirname(path))
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Final
 
-from ...proto.event import Event, load_event
+from ...proto.event import Event
 from ...proto.ids import ID_BYTES, EventId
 from ...proto.limits import MIB
 from ..engine.log import by_transaction, log_between
@@ -64,7 +64,7 @@ class Backlog:
 
     def lines(self, end: int) -> Iterator[bytes]:
         """What the file lacks up to the position `end`, in the log's order."""
-        for group in by_transaction(load_event(each.id, each.data) for each in self._events(end)):
+        for group in by_transaction(each.load() for each in self._events(end)):
             held, size = len(group), group[0].transaction.size
             if held < size and (self.missing or self.unapplied):  # The file may have the others.
                 held = max(held, self._count_members(group[0], end))
@@ -77,7 +77,7 @@ class Backlog:
         at = max([stored.position for stored in self._storage.events([event.id])], default=0)
         size = event.transaction.size
         near = log_between(self._storage, max(at - size, 0), min(at + size, end))
-        return sum(load_event(s.id, s.data).transaction == event.transaction for s in near)
+        return sum(s.load().transaction == event.transaction for s in near)
 
     def _events(self, end: int) -> Iterator[Stored]:
         for start in range(0, len(self.missing), _LOOKUPS):

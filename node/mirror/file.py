@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Final
 
 from ...proto.errors import InputError, StorageError
-from ...proto.event import Event, load_event
+from ...proto.event import Event
 from ...proto.limits import MIB
 from ..engine.inbox import Inbox, Part
 from ..engine.log import log_between
@@ -254,7 +254,7 @@ class MirrorFile:
         disk.remove_drafts(target)  # The lock is ours, so they are those of a killed process.
         with closing(Sorter()) as sorter, disk.draft_of(target) as draft:
             for stored in log_between(self._storage, 0, end):
-                sorter.add(load_event(stored.id, stored.data), offered=1)
+                sorter.add(stored.load(), offered=1)
             bad_lines = self._add_file_events(sorter)
             content = Content()
             with disk.open_synced(disk.create(draft, like=self.path)) as file:

@@ -8,14 +8,15 @@ import errno
 import os
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Final
 
 from filelock import FileLock, Timeout
 
 from ...proto.errors import StorageError, ValidationError
+from ..storage.sqlite.wait import wait_until, without
 
 if sys.platform != "win32":
     import fcntl
@@ -69,13 +70,7 @@ class MirrorLock:
             # It is another user's. `filelock` opens it for writing, which `flock` does not need.
             descriptor = os.open(self.path, os.O_RDONLY | os.O_NOFOLLOW)
             stack.callback(os.close, descriptor)
-            deadline = time.monotonic() + LOCK_SECONDS
-            while True:
-                try:
-                    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    break
-                except BlockingIOError:
-                    if time.monotonic() > deadline:
-                        raise Timeout(self.path) from None
-                    time.sleep(0.05)
+            take = partial(fcntl.flock, descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            if not wait_until(without(BlockingIOError, take), LOCK_SECONDS):
+                raise Timeout(self.path) from None
             stack.callback(fcntl.flock, descriptor, fcntl.LOCK_UN)  # A forked child shares it.

@@ -29,10 +29,13 @@ class Journal:
         self._ticks: defaultdict[str, OrderedDict[Key, int]] = defaultdict(OrderedDict)
         """By collection: the tick of each entity's last change, oldest first."""
 
-    def note(self, keys: Iterable[Key]) -> None:
+    def note(self, keys: Iterable[Key] | None) -> None:
+        """`None` stands for all."""
         with self._lock:
             self.tick += 1
-            for key in keys:
+            if keys is None:
+                self._forgotten = self.tick
+            for key in keys or ():
                 collection, _ = key
                 ticks = self._ticks[collection]
                 ticks[key] = self._latest[collection] = self.tick
@@ -65,13 +68,5 @@ class StorageJournal(Journal):
     def catch_up(self) -> int:
         """Note every write that has returned, and give the tick that covers them."""
         with self._lock:
-            position = self._cursor.position
-            try:
-                if (keys := self._cursor.take_keys(_MOST_EVENTS)) is None:
-                    self._forgotten = self.tick = self.tick + 1
-                elif keys:
-                    self.note(keys)
-            except BaseException:
-                self._cursor.position = position
-                raise
+            self._cursor.pass_keys(self.note, _MOST_EVENTS)
             return self.tick

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Generator, Iterable, Iterator,
 from contextlib import AbstractContextManager
 from typing import Any, Final, NamedTuple, Protocol, TypeAlias
 
-from ...proto.event import Event, root_id
+from ...proto.event import Event, load_event, root_id
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import EMPTY_CLOCK, Clock, EventId, Key
 from ...proto.paths import Path
@@ -114,6 +114,9 @@ class Stored(NamedTuple):
     """Its place among its entity's events, from 1, with gaps where events were dropped."""
     id: EventId
     data: bytes
+
+    def load(self) -> Event:
+        return load_event(self.id, self.data)
 
 
 class EventPlace(NamedTuple):

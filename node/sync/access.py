@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ...proto.event import check_stored, load_event
+from ...proto.event import check_stored
 from ...proto.fingerprint import Fingerprint
 from ...proto.ids import EventId, Key
 from ..storage.rows import totals_by_digit
@@ -45,4 +45,4 @@ class Access:
             for stored in events:
                 check_stored(stored.id, stored.data)
             return events
-        return [s for s in events if self.may_read(load_event(s.id, s.data).key)]
+        return [s for s in events if self.may_read(s.load().key)]

@@ -8,7 +8,6 @@ from contextlib import closing, suppress
 import apsw
 
 from ...proto.errors import StorageError, ValidationError
-from ...proto.event import load_event
 from ...proto.limits import MIB
 from ..engine.log import by_transaction, read_log
 from ..engine.receiving import receive
@@ -62,7 +61,7 @@ def _copy_log(replica: Replica, copy: Replica) -> None:
     storage, after = replica.storage, 0
     end = storage.log_end()
     while page := read_log(storage, after, end, MIB):
-        events = (load_event(stored.id, stored.data) for stored in page)
+        events = (stored.load() for stored in page)
         if rejections := receive(copy, list(by_transaction(events))).rejections:
             raise StorageError(f"the log cannot be copied: {rejections[0].error}")
         after = page[-1].position

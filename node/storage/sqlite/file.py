@@ -6,7 +6,7 @@ import apsw
 
 from ....proto.errors import StorageError
 from .schema import FORMAT_VERSION, upgrade, version_of
-from .wait import BUSY_SECONDS, BusyHandler, retry, without
+from .wait import BUSY_SECONDS, BusyHandler, wait_until, without
 
 
 def resolve_database(location: str | os.PathLike[str]) -> tuple[str, str | None]:
@@ -34,15 +34,15 @@ def find_unwritable(path: str) -> str | None:
     if os.path.exists(path):
         for file in (path, f"{path}-wal", f"{path}-shm"):
             # Another process may create or delete the last two at any moment.
-            if not _may_write(file):
-                if not _may_write(os.path.dirname(path)) and not os.path.exists(file):
+            if not may_write(file):
+                if not may_write(os.path.dirname(path)) and not os.path.exists(file):
                     return os.path.dirname(path)
-                if os.path.exists(file) and not _may_write(file) and os.path.exists(file):
+                if os.path.exists(file) and not may_write(file) and os.path.exists(file):
                     return file
     return None
 
 
-def _may_write(path: str) -> bool:
+def may_write(path: str) -> bool:
     return os.access(path, os.W_OK, effective_ids=os.access in os.supports_effective_ids)
 
 
@@ -66,7 +66,7 @@ def open_writer(path: str, durable: bool, busy: BusyHandler) -> apsw.Connection:
         connection.pragma("checkpoint_fullfsync", True)
         # The busy handler is not asked when two processes try this at once.
         use_wal = without(apsw.BusyError, lambda: connection.pragma("journal_mode", "WAL"))
-        if not retry(use_wal, BUSY_SECONDS):
+        if not wait_until(use_wal, BUSY_SECONDS):
             raise apsw.BusyError("database is locked")
         connection.pragma("synchronous", "FULL" if durable else "NORMAL")
         connection.pragma("cache_size", -32 * 1024)

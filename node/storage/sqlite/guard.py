@@ -14,7 +14,7 @@ from typing import Final, TypeAlias
 from ....proto.errors import StorageError
 from ....proto.limits import MIB
 from .handle import ByteRange, Handle, Identity, identity_of, stat
-from .wait import BUSY_SECONDS, retry
+from .wait import BUSY_SECONDS, wait_until
 
 SHARED_LOCK: Final[ByteRange] = (0x40000002, 510)
 """SQLite's lock on the database. Whoever closes while there is none deletes the WAL."""
@@ -54,7 +54,7 @@ def changed(change: str) -> StorageError:
 
 
 def share(handle: Handle, where: ByteRange) -> None:
-    if not retry(lambda: handle.share(where), BUSY_SECONDS):
+    if not wait_until(lambda: handle.share(where), BUSY_SECONDS):
         raise StorageError(f"{handle.path!r}: database is locked")
 
 
@@ -66,7 +66,7 @@ def check_pairing(database: Handle, writable: bool) -> None:
         mark = database.find_lock(_MARKS)
         return mark is None or mark == _mark(*(identity_of(stat(path)) for path in paths))
 
-    if not retry(is_paired, _PATIENCE_SECONDS):
+    if not wait_until(is_paired, _PATIENCE_SECONDS):
         raise StorageError(
             f"{database.path!r} is open in a node that knows it by another name, or whose -wal or "
             "-shm file was removed; close that node first"
@@ -93,7 +93,7 @@ def _stray_path(path: str, identity: Identity) -> str:
 
 def _remove(handle: Handle, keep: bool) -> None:
     """Free the handle's name, unless another file has it by now."""
-    retry(handle.lock, _PATIENCE_SECONDS)  # Others may be about to do the same.
+    wait_until(handle.lock, _PATIENCE_SECONDS)  # Others may be about to do the same.
     with suppress(OSError):
         if handle.has_name() and keep and os.path.getsize(handle.path):
             os.rename(handle.path, _stray_path(handle.path, handle.identity))

@@ -18,7 +18,7 @@ from .guard import SHARED_LOCK, UNREGISTERED_READER, changed, check_pairing, mov
 from .handle import Handle, identity_of, stat
 from .pool import SqlitePool
 from .schema import read_as_upgraded, version_of
-from .wait import retry, without
+from .wait import wait_until, without
 
 _RECOVERY_SECONDS: Final = 5
 _UNLOCKED_VFS: Final = "win32-none" if os.name == "nt" else "unix-none"
@@ -96,7 +96,7 @@ class ReadOnlyPool(SqlitePool):
             connection.exec_trace = check_unchanged
             if registered:  # A writer that has just arrived may have yet to build the WAL index.
                 read = without(apsw.ReadOnlyError, lambda: connection.pragma("data_version"))
-                retry(read, _RECOVERY_SECONDS)
+                wait_until(read, _RECOVERY_SECONDS)
             read_as_upgraded(connection, self.path)
             yield connection
             check_unchanged()

@@ -17,7 +17,7 @@ def pause(attempt: int, deadline: float) -> bool:
     return True
 
 
-def retry(succeeds: Callable[[], bool], seconds: float) -> bool:
+def wait_until(succeeds: Callable[[], bool], seconds: float) -> bool:
     """Call `succeeds` until it does, or the time is up. Says whether it did."""
     deadline, attempts = time.monotonic() + seconds, count()
     while not succeeds():
@@ -27,7 +27,7 @@ def retry(succeeds: Callable[[], bool], seconds: float) -> bool:
 
 
 def without(error: type[Exception], call: Callable[[], object]) -> Callable[[], bool]:
-    """An attempt for `retry` that succeeds if `call` does not raise `error`."""
+    """An attempt for `wait_until` that succeeds if `call` does not raise `error`."""
 
     def succeeds() -> bool:
         with suppress(error):

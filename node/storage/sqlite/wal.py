@@ -14,7 +14,7 @@ import apsw
 from ....proto.limits import MIB
 from .guard import UNREGISTERED_READER
 from .handle import Handle
-from .wait import BusyHandler, retry, without
+from .wait import BusyHandler, wait_until, without
 
 _LIMIT_BYTES: Final = 8 * MIB
 _CHECKPOINT_PAGES: Final = 1000
@@ -57,7 +57,7 @@ class Checkpointer:
         try:
             # With a handler, SQLite waits for one reader's slot, which new readers keep taking.
             self._writer.set_busy_handler(None)
-            return retry(succeeds, seconds)
+            return wait_until(succeeds, seconds)
         except apsw.Error:  # The disk may be full. The commits are still in the WAL.
             return False
         finally:

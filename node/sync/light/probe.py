@@ -9,7 +9,7 @@ from collections import defaultdict
 from typing import Final, NamedTuple
 
 from ....proto.errors import ProtocolError
-from ....proto.event import TransactionId, load_event
+from ....proto.event import TransactionId
 from ....proto.ids import EventId, Key, split_ids
 from ....proto.limits import MAX_ASKED_IDS
 from ....proto.messages import Ask, Lacks
@@ -58,7 +58,7 @@ class Probe:
         older: set[EventId] = set()
         oldest: dict[Key, int] = {}
         for stored in looked_up(self._storage.events, sorted(ids)):
-            event = load_event(stored.id, stored.data)
+            event = stored.load()
             self.lacking[event.id] = Lacking(stored.position, event.parents, event.transaction)
             if event.transaction.size > 1:
                 older.update(self._take_members(event.transaction))
@@ -75,7 +75,7 @@ class Probe:
         if self._members is None:
             self._members = defaultdict(list)
             for stored in log_between(self._storage, 0, self._storage.log_end()):
-                event = load_event(stored.id, stored.data)
+                event = stored.load()
                 if event.transaction.size > 1:
                     self._members[event.transaction].append(event.id)
         return self._members.pop(transaction, [])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ....proto.event import TransactionId, load_event
+from ....proto.event import TransactionId
 from ....proto.ids import EventId, Key
 from ...engine.log import by_transaction
 from ...storage.storage import Stored
@@ -38,7 +38,7 @@ class Pusher(Sender):
         """Whether a peer that has acknowledged the event's position has stored or refused it."""
         if stored.position > self.base:
             return not self._interests.was_fetched(stored.id)
-        is_probed = load_event(stored.id, stored.data).key in self._probed
+        is_probed = stored.load().key in self._probed
         return is_probed and stored.id not in self._passed_over
 
     def _sendable(self, page: list[Stored]) -> list[Stored]:
@@ -50,7 +50,7 @@ class Pusher(Sender):
             for member in self._with_ancestors(self._lacking[stored.id].transaction)
         ]
         newer = {stored.id: stored for stored in page if stored.position > self.base}
-        for group in by_transaction(load_event(each.id, each.data) for each in newer.values()):
+        for group in by_transaction(each.load() for each in newer.values()):
             if all(self._interests.was_fetched(event.id) for event in group):
                 continue
             if len(group) == group[0].transaction.size:

@@ -11,7 +11,6 @@ from blake3 import blake3
 
 from ....proto import messages as wire
 from ....proto.errors import ProtocolError
-from ....proto.event import load_event
 from ....proto.ids import EventId, split_ids
 from ....proto.limits import MAX_ASKED_IDS, MIB
 from ...engine.feed import Cursor
@@ -105,7 +104,7 @@ class LightServer(Exchange):
             found = self._readable([event_id])
             missing += [] if found else [event_id]
             for stored in found:
-                key, ahead = load_event(stored.id, stored.data).key, min(request.ahead, _MAX_AHEAD)
+                key, ahead = stored.load().key, min(request.ahead, _MAX_AHEAD)
                 for lent in (stored, *before(self._storage, key, stored.ordinal, ahead, room)):
                     events[lent.id] = lent
                     room -= len(lent.data)
@@ -116,7 +115,7 @@ class LightServer(Exchange):
         events = self._receiver.store(message)
         if len(events) < len(message.events):  # The peer holds those that were here already, too.
             found = self._readable({blake3(data).digest() for data in message.events})
-            events = [load_event(stored.id, stored.data) for stored in sorted(found)]
+            events = [stored.load() for stored in sorted(found)]
         self._subscriptions.pushed(events)
 
     def _on_ask(self, ask: wire.Ask) -> None:

@@ -11,7 +11,7 @@ from typing import Final
 from ....lineage import Comparison, Goal, Side
 from ....proto import messages as wire
 from ....proto.errors import InvalidEventError, MissingEventError, ValidationError, VersionError
-from ....proto.event import Event, TransactionId, decode_event, load_event, root_event
+from ....proto.event import Event, TransactionId, decode_event, root_event
 from ....proto.ids import Clock, EventId, Key, check_key, describe, split_ids
 from ...engine.admission import Admission
 from ...engine.planning import extend, replace
@@ -149,7 +149,7 @@ class Target:
             if event_id == record.root:
                 found.append(root_event(record.key))
             elif event_id in stored:
-                found.append(load_event(event_id, stored[event_id].data))
+                found.append(stored[event_id].load())
             elif event_id in self.at_hand:
                 found.append(used.setdefault(event_id, self.at_hand[event_id]))
             elif event_id in self.unavailable:
