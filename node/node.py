@@ -296,20 +296,20 @@ class Node(HasCore, AsyncClosing):
 
     def index(self, collection: Collection, *paths: str) -> None:
         """Declare an index, and build it unless the database has it. It serves both directions."""
-        from .query.declarations import parse_index
+        from .query.parser import parse_index
 
         index = parse_index(name_of(collection), paths)
         self._replica.storage.create_index(index, self._replica.states.with_fields)
 
     def drop_index(self, collection: Collection, *paths: str) -> bool:
         """Remove an index; `False` if there was none."""
-        from .query.declarations import parse_index
+        from .query.parser import parse_index
 
         return self._replica.storage.drop_index(parse_index(name_of(collection), paths))
 
     def indexes(self, collection: Collection) -> list[tuple[str, ...]]:
         """The paths of each index of a collection."""
-        from .query.declarations import format_index
+        from .query.parser import format_index
 
         name, declared = name_of(collection), self._replica.storage.indexes()
         return [format_index(index) for index in declared if index.collection == name]
@@ -318,7 +318,7 @@ class Node(HasCore, AsyncClosing):
         self, collection: Collection, query: str | None = None, *params: object
     ) -> tuple[str, ...] | None:
         """The paths of the index that `fetch` would use, or `None` if it would go by id."""
-        from .query.declarations import format_index
+        from .query.parser import format_index
         from .query.reads import selector_of
         from .query.selection import choose_index
 

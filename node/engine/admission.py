@@ -73,6 +73,7 @@ class Admission:
             except (InvalidEventError, LimitError, MissingEventError) as error:
                 self.rejections.append(Rejection(group, error))
         self.orphans = [orphan for orphan in orphans if orphan.missing]
+        self.events = [event for group in self.admitted for event in group]
 
     def _look_up(self, groups: Sequence[Group], find: Lookup) -> dict[EventId, Event]:
         """The stored events that the batch repeats or names as parents."""

@@ -40,15 +40,6 @@ UNKNOWN: Final = Batch((), (), "unknown")
 Observer: TypeAlias = Callable[[Batch], None]
 
 
-class Written(NamedTuple):
-    reader: Reader
-    """A snapshot."""
-    keys: set[Key]
-    """Every entity that was written between the cursor and the snapshot, and perhaps more."""
-    position: int
-    """Where to move the cursor once they are dealt with."""
-
-
 class Cursor:
     """A place in the feed, which starts at its end. It is not thread-safe."""
 
@@ -57,12 +48,12 @@ class Cursor:
         self.position = storage.log_end()
 
     @contextmanager
-    def changes(self) -> Iterator[Written]:
-        """What has changed, with a snapshot to read it from. The cursor stays where it is."""
+    def changes(self) -> Iterator[tuple[Reader, set[Key], int]]:
+        """A snapshot, all that was written up to it, and where to move once that is dealt with."""
         # The snapshot includes all up to this position. What it has beyond is named again later.
         position = self._storage.log_end()
         with self._storage.snapshot() as reader:
-            yield Written(reader, self._storage.changes(self.position), position)
+            yield reader, self._storage.changes(self.position), position
 
     def pass_keys(self, take: Callable[[set[Key] | None], None], most: int) -> None:
         """Move to the end once `take` has the entities passed; `None` for over `most` positions."""

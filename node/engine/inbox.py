@@ -67,10 +67,6 @@ class Inbox:
         self._stop_observing: Callable[[], None] | None = None
         self._cursor: Cursor
 
-    @property
-    def waiting(self) -> int:
-        return self._room.events
-
     def apply(self, items: Iterable[EventLike]) -> Applied:
         """Deliver `items`, then raise the first refusal, if there was one."""
         delivery = self._deliver(items)
@@ -80,7 +76,7 @@ class Inbox:
                 f"{len(delivery.rejections)} refused in all; {delivery.stored} other events stored"
             )
             raise error
-        return Applied(delivery.stored, delivery.duplicates, self.waiting)
+        return Applied(delivery.stored, delivery.duplicates, self._room.events)
 
     def deliver(self, items: Iterable[EventLike | Part]) -> Delivery:
         """Take in a file. If parts are left waiting, search the log for their other parts.
@@ -136,17 +132,17 @@ class Inbox:
 
     def _store(self, groups: list[Group], delivery: Delivery) -> None:
         while groups:
-            receipt = receive(self._replica, groups, self)
-            delivery.stored += len(receipt.stored)
-            delivery.duplicates += receipt.duplicates
-            delivery.rejections += receipt.rejections
+            verdict = receive(self._replica, groups, self)
+            delivery.stored += len(verdict.events)
+            delivery.duplicates += verdict.duplicates
+            delivery.rejections += verdict.rejections
             missing: set[EventId] = set()
             with self._lock:
-                for orphan in receipt.orphans:
+                for orphan in verdict.orphans:
                     missing |= orphan.missing
                     self._room.park(orphan)
                 self._observe_while_waiting()
-                groups = self._release(receipt.stored)
+                groups = self._release(verdict.events)
             if missing:
                 # A parent may have been stored between the verdict and the parking.
                 found = self._replica.storage.events(missing)

@@ -3,49 +3,38 @@
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from itertools import chain
-from typing import NamedTuple
 
 from ...proto.errors import BackendError
 from ...proto.event import Event
 from ...proto.ids import EventId, Key
 from ..storage.storage import Record, Write
-from .admission import Admission, Group, Orphan, Rejection
+from .admission import Admission, Group, Rejection
 from .planning import extend
 from .replica import Plan, Replica
 from .state import advance, one_by_one
 
 
-class Receipt(NamedTuple):
-    """What became of a batch of transactions."""
-
-    stored: Sequence[Event]
-    duplicates: int
-    orphans: Sequence[Orphan]
-    rejections: Sequence[Rejection]
-
-
-def receive(replica: Replica, groups: Sequence[Group], source: object = None) -> Receipt:
+def receive(replica: Replica, groups: Sequence[Group], source: object = None) -> Admission:
+    """Returns the verdicts. What they admit has been stored."""
     culprits: list[Rejection] = []
-    receipt = Receipt((), 0, (), ())
+    verdict: Admission
 
     def plan(records: Mapping[Key, Record]) -> Plan:
-        nonlocal groups, receipt
+        nonlocal groups, verdict
         while True:
             verdict = Admission(groups, records, replica.storage.events, replica.registry)
-            events = list(chain.from_iterable(verdict.admitted))
-            writes, failures = _extend_all(replica, events, records)
+            writes, failures = _extend_all(replica, verdict.events, records)
             if not failures:
-                rejections = culprits + verdict.rejections
-                receipt = Receipt(events, verdict.duplicates, verdict.orphans, rejections)
-                return writes, events, ()
+                return writes, verdict.events, ()
             culprits.extend(_find_culprits(replica, verdict.admitted, records, failures))
             rejected = {event.id for culprit in culprits for event in culprit.events}
             groups = [group for group in groups if not any(e.id in rejected for e in group)]
 
     replica.write({(e.collection, e.entity) for group in groups for e in group}, plan, source)
-    replica.counters["refusals"] += len(receipt.rejections)
-    replica.counters["duplicates"] += receipt.duplicates
-    return receipt
+    verdict.rejections[:0] = culprits
+    replica.counters["refusals"] += len(verdict.rejections)
+    replica.counters["duplicates"] += verdict.duplicates
+    return verdict
 
 
 def _extend_all(

@@ -25,6 +25,8 @@ from ...proto.query import (
     check_query,
 )
 from ...proto.values import Value, normalise, plain
+from ..storage.indexes import MAX_INDEX_PATHS
+from ..storage.storage import Index
 
 MAX_QUERY_CHARACTERS: Final = 1_000_000
 _CACHED_CHARACTERS: Final = 2000
@@ -322,3 +324,18 @@ def format_path(path: Path) -> str:
         return "`id`" if path else "id"
     plain = r"[^\W\d]\w*"
     return ".".join(s if re.fullmatch(plain, s) else f"`{s.replace('`', '``')}`" for s in path)
+
+
+def parse_index(collection: str, texts: tuple[str, ...]) -> Index:
+    paths = tuple(map(parse_path, texts))
+    if paths[-1:] == (ID,):
+        paths = paths[:-1]
+    if ID in paths or (texts and not paths):
+        raise QueryError("every index ends with the entity's id; a field named id is written `id`")
+    if not 1 <= len(paths) <= MAX_INDEX_PATHS or len(set(paths)) < len(paths):
+        raise QueryError(f"an index takes 1 to {MAX_INDEX_PATHS} different paths")
+    return Index(collection, paths)
+
+
+def format_index(index: Index) -> tuple[str, ...]:
+    return tuple(map(format_path, index.paths))

@@ -77,14 +77,11 @@ class Task:
         self._loop = loop
         self._function = function
         self._release = release
-        self._scope: trio.CancelScope | None = None
-        self._cancelled = False
+        self._scope = trio.CancelScope()
 
     async def run(self) -> None:
         try:
-            with trio.CancelScope() as self._scope:
-                if self._cancelled:
-                    self._scope.cancel()
+            with self._scope:
                 await self._function()
         except Exception:  # One task's bug must not take the others down.
             log.exception("a background task failed")
@@ -98,12 +95,7 @@ class Task:
             self.done.set_result(None)
 
     def cancel(self) -> None:
-        self._loop.soon(self._cancel)
-
-    def _cancel(self) -> None:
-        self._cancelled = True
-        if self._scope is not None:
-            self._scope.cancel()
+        self._loop.soon(self._scope.cancel)
 
     def close(self) -> None:
         """Cancel the task, and wait for its end unless this is the thread that it needs."""

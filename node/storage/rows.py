@@ -8,13 +8,14 @@ write's amortised cost follows its events, never the entity's size, and a load r
 from collections.abc import Iterable, Sequence
 from typing import Any, Final
 
-from ...proto.errors import AnabranchError, StorageError
+from ...proto.errors import AnabranchError, StorageError, VersionError
 from ...proto.event import Event
 from ...proto.fingerprint import Fingerprint, difference, fingerprint, total
 from ...proto.ids import Clock, EventId, Key, describe
 from ...proto.packing import pack, unpack_trusted
 from .storage import Floor, Head, Record, Stored, Write
 
+FORMAT_VERSION: Final = 2
 INLINE_BYTES: Final = 2048
 _REPLAY_COST: Final = 1024
 """Replaying an event costs about as much as loading this many more bytes of checkpoint."""
@@ -30,6 +31,15 @@ WRITTEN_COLUMNS: Final = (
 )
 """The columns that each write sets. The last is how many bytes of events may still be written
 before the next checkpoint, or 0 if the state is in the row."""
+
+
+def check_version(database: str, version: int) -> int:
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise VersionError(
+            f"{database} has format version {version!r}, and this release reads versions up to "
+            f"{FORMAT_VERSION}; upgrade Anabranch"
+        )
+    return version
 
 
 def serialise(write: Write, allowance: int) -> tuple[tuple[Any, ...], bytes | None]:

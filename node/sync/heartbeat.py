@@ -17,21 +17,18 @@ class Heartbeat:
 
     def __init__(self, heartbeat: float | None, now: float) -> None:
         self._heartbeat = math.inf if heartbeat is None else heartbeat
-        self._heard = self._spoke = now
+        self.heard_at = self._spoke = now
         self._doubted: float | None = now  # The first Hello is as good as a ping.
         self._ping_due = self._pong_due = False
 
     @property
     def deadline(self) -> float:
         if self._doubted is None:
-            return self._heard + self._heartbeat
+            return self.heard_at + self._heartbeat
         return self._doubted + 2 * self._heartbeat
 
-    def silence(self, now: float) -> float:
-        return now - self._heard
-
     def heard(self, now: float) -> None:
-        self._heard, self._doubted, self._ping_due = now, None, False
+        self.heard_at, self._doubted, self._ping_due = now, None, False
 
     def heard_part(self, now: float) -> None:
         """A peer in the middle of a long message cannot get a ping through; answer it unasked."""

@@ -12,12 +12,7 @@ from blake3 import blake3
 from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
 from ...proto.event import Event, decode_event
 from ...proto.ids import EventId, describe
-from ...proto.limits import (
-    BATCH_WEIGHT,
-    MAX_REASON,
-    MAX_TRANSACTION_EVENTS,
-    MAX_UNREPORTED_BYTES,
-)
+from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS, MAX_UNREPORTED_BYTES
 from ...proto.messages import Ack, Events, Message, Refused
 from ..engine.admission import Group
 from ..engine.log import by_transaction, log_between
@@ -49,10 +44,10 @@ class Receiver:
         stored: list[Event] = []
         refused: list[Refused] = []
         for batch in self._batches(message.events, refused):
-            receipt = receive(self._replica, batch, self)
-            stored += receipt.stored
-            refused += [self._refuse(r.events, "invalid", str(r.error)) for r in receipt.rejections]
-            for orphan in receipt.orphans:
+            verdict = receive(self._replica, batch, self)
+            stored += verdict.events
+            refused += [self._refuse(r.events, "invalid", str(r.error)) for r in verdict.rejections]
+            for orphan in verdict.orphans:
                 if len(self._troubled) < _MAX_REMEMBERED:
                     self.lost_track |= self._troubled.isdisjoint(hash(e.key) for e in orphan.events)
                 if len(self._awaited) < _MAX_REMEMBERED:

@@ -143,7 +143,7 @@ class Session:
     def tick(self, now: float) -> None:
         """Let time pass while nothing can be sent. It reads no storage."""
         if self.phase is not Phase.CLOSED and self._heartbeat.is_dead(now):
-            silence = self._heartbeat.silence(now)
+            silence = now - self._heartbeat.heard_at
             self._fail(SyncTimeoutError(f"the peer was silent for {silence:.1f} s"))
 
     def restart(self) -> None:

@@ -5,10 +5,10 @@ Names are kept as UTF-8 in `bytea`, which holds NUL and sorts by code point in e
 
 from typing import Final
 
-from ....proto.errors import StorageError, VersionError
+from ....proto.errors import StorageError
+from ..rows import FORMAT_VERSION, check_version
 from .pool import Connection, run_script
 
-FORMAT_VERSION: Final = 2
 CHANNEL: Final = "anabranch"
 _CREATION_LOCK: Final = int.from_bytes(b"AnabMake")
 NUMBERING_LOCK: Final = int.from_bytes(b"AnabNumb")
@@ -165,11 +165,6 @@ def prepare(connection: Connection, name: str) -> None:
     elif "format" not in relations:
         raise StorageError(f'{name} has a schema "anabranch" with tables of something else')
     [(version,)] = run_script(connection, "SELECT max(version) FROM anabranch.format")
-    if version == 1:
+    if check_version(name, version) == 1:
         run_script(connection, _UPGRADE)
-    elif version != FORMAT_VERSION:
-        raise VersionError(
-            f"{name} has format version {version!r}, and this release reads versions up to "
-            f"{FORMAT_VERSION}; upgrade Anabranch"
-        )
     run_script(connection, "COMMIT")

@@ -5,7 +5,8 @@ import os
 import apsw
 
 from ....proto.errors import StorageError
-from .schema import FORMAT_VERSION, upgrade, version_of
+from ..rows import FORMAT_VERSION
+from .schema import upgrade, version_of
 from .wait import BUSY_SECONDS, BusyHandler, wait_until, without
 
 

@@ -4,9 +4,9 @@ from typing import Final
 
 import apsw
 
-from ....proto.errors import StorageError, VersionError
+from ....proto.errors import StorageError
+from ..rows import FORMAT_VERSION, check_version
 
-FORMAT_VERSION: Final = 2
 APPLICATION_ID: Final = int.from_bytes(b"Anab")
 
 _METADATA: Final = "CREATE TABLE metadata (name TEXT PRIMARY KEY, value BLOB NOT NULL) STRICT"
@@ -130,12 +130,7 @@ def version_of(connection: apsw.Connection, path: str) -> int:
         return 0
     if application != APPLICATION_ID:
         raise StorageError(f"{path!r} is an SQLite database, but not one of Anabranch")
-    if version not in (1, FORMAT_VERSION):
-        raise VersionError(
-            f"{path!r} has format version {version!r}, and this release reads versions up to "
-            f"{FORMAT_VERSION}; upgrade Anabranch"
-        )
-    return int(version)
+    return check_version(repr(path), version)
 
 
 def upgrade(connection: apsw.Connection, path: str) -> None:

@@ -184,7 +184,7 @@ class Target:
             raise verdict.rejections[0].error if verdict.rejections else gap
         if not verdict.admitted:
             return None
-        write = extend(replica, record, [group[0] for group in verdict.admitted])
+        write = extend(replica, record, verdict.events)
         if not used:
             return write
         older = sorted(used.values(), key=lambda event: (event.generation, event.id))
