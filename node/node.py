@@ -144,8 +144,8 @@ class Node(HasCore, AsyncClosing):
         `to` is the collection that it must be in. Deleting an entity while the field refers to it
         is refused, unless `on_delete` allows that. The last declaration of a field counts.
         """
-        from .rules.links import LinkField
         from .rules.rulebook import Rulebook
+        from .write.checks import LinkField
 
         link = LinkField(name_of(collection), check_name(field, "a field name"))
         to = None if to is None else name_of(to)
@@ -155,8 +155,8 @@ class Node(HasCore, AsyncClosing):
 
     def require_acyclic(self, collection: Collection, field: str) -> None:
         """Following the `Ref`s in `field` must never lead back to where it began."""
-        from .rules.links import LinkField
         from .rules.rulebook import Rulebook
+        from .write.checks import LinkField
 
         link = LinkField(name_of(collection), check_name(field, "a field name"))
         self._core.feature(Rulebook).add_acyclic(link)

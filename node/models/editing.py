@@ -9,12 +9,12 @@ from ...backends.text.field import TextEdit, TextField
 from ...proto.errors import ValidationError
 from ...proto.ids import Clock, Key, describe
 from ...proto.values import Ref, Value, same_value
-from ..rules.links import LinkField
 from ..rules.rulebook import Rulebook
 from ..runtime.core import Core
 from ..storage.storage import Record, Write
 from ..write.change import Change
 from ..write.changeset import Hook
+from ..write.checks import LinkField
 from .field import Field
 
 

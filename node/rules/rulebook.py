@@ -10,14 +10,48 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-from ...proto.ids import Key
+from ...proto.errors import ValidationError
+from ...proto.ids import Key, describe
+from ..engine.follower import Follower
+from ..engine.replica import Replica
 from ..runtime.core import Core
 from ..storage.storage import Record, Write
 from ..write.change import Change
 from ..write.changeset import ChangeSet, Check, Hook
-from ..write.commit_view import CommitView
-from .links import LinkField, Referrers
+from ..write.checks import CommitView, LinkField
 from .validators import Validator, run_validator
+
+
+class Referrers:
+    """Who points at what through one field. It is built when a deletion first needs it."""
+
+    def __init__(self, replica: Replica, link: LinkField) -> None:
+        self._link = link
+        self._targets: dict[Key, list[Key]] = {}
+        self._sources: dict[Key, set[Key]] = {}
+        self._follower = Follower(replica, link.collection, self._take)
+
+    def check_none(self, view: CommitView, deleted: Iterable[Key]) -> None:
+        """Raise if an entity would still refer to one of `deleted` after the commit."""
+        with self._follower.current():
+            stored = [(s, target) for target in deleted for s in self._sources.get(target, ())]
+        for source, target in stored:
+            if target in self._link.targets(view.fields(source)):
+                raise ValidationError(
+                    f"cannot delete {describe(target)}: field {self._link.field!r} of "
+                    f"{describe(source)} refers to it; change or delete that first, or in the same "
+                    "transaction"
+                )
+
+    def _take(self, records: Iterable[Record]) -> None:
+        for record in records:
+            for target in set(self._targets.pop(record.key, ())):
+                self._sources[target].remove(record.key)
+                if not self._sources[target]:
+                    del self._sources[target]
+            for target in self._link.targets(record.fields):
+                self._targets.setdefault(record.key, []).append(target)
+                self._sources.setdefault(target, set()).add(record.key)
 
 
 class _Reference(NamedTuple):

@@ -1,5 +1,7 @@
-"""Rules about fields that point at other entities: they exist, and they form no cycle.
+"""The database as the checks of one commit see it, and the checks of links between entities.
 
+What the transaction read or wrote counts as it has it, whatever peers have done since, so a peer's
+change never fails it. All else, and whatever another local commit changed, counts as it is stored.
 Only the links that a transaction adds are judged. One that a merge has broken blocks nothing.
 """
 
@@ -9,11 +11,32 @@ from typing import NamedTuple
 from ...proto.errors import ValidationError
 from ...proto.ids import Key, describe
 from ...proto.values import Ref, Value
-from ..engine.follower import Follower
-from ..engine.replica import Replica
 from ..storage.storage import Record
-from ..write.change import Change
-from ..write.commit_view import CommitView
+from .change import Change
+from .changeset import ChangeSet
+
+
+class CommitView:
+    def __init__(self, changes: ChangeSet) -> None:
+        self._replica = changes.core.replica
+        self._pending = changes.pending
+        self.guards: dict[Key, Record] = {}
+        """The stored records that the answers rest on."""
+        self.raced = False
+        """Whether another local commit has changed something that the transaction read."""
+
+    def fields(self, key: Key) -> Mapping[str, Value] | None:
+        """`None` if the entity does not exist."""
+        storage, change = self._replica.storage, self._pending.get(key)
+        if change is None or not change.is_written:
+            if key not in self.guards:
+                self.guards[key] = storage.record(key)
+            record = self.guards[key]
+            if change is None or record.local_writes != change.read.local_writes:
+                self.raced |= change is not None
+                states = self._replica.states
+                return states.with_fields(storage, record).fields if record.exists else None
+        return change.fields if change.exists else None
 
 
 class LinkField(NamedTuple):
@@ -77,35 +100,3 @@ class LinkField(NamedTuple):
 
 def _items(value: Value) -> list[Value]:
     return value if type(value) is list else [value]
-
-
-class Referrers:
-    """Who points at what through one field. It is built when a deletion first needs it."""
-
-    def __init__(self, replica: Replica, link: LinkField) -> None:
-        self._link = link
-        self._targets: dict[Key, list[Key]] = {}
-        self._sources: dict[Key, set[Key]] = {}
-        self._follower = Follower(replica, link.collection, self._take)
-
-    def check_none(self, view: CommitView, deleted: Iterable[Key]) -> None:
-        """Raise if an entity would still refer to one of `deleted` after the commit."""
-        with self._follower.current():
-            stored = [(s, target) for target in deleted for s in self._sources.get(target, ())]
-        for source, target in stored:
-            if target in self._link.targets(view.fields(source)):
-                raise ValidationError(
-                    f"cannot delete {describe(target)}: field {self._link.field!r} of "
-                    f"{describe(source)} refers to it; change or delete that first, or in the same "
-                    "transaction"
-                )
-
-    def _take(self, records: Iterable[Record]) -> None:
-        for record in records:
-            for target in set(self._targets.pop(record.key, ())):
-                self._sources[target].remove(record.key)
-                if not self._sources[target]:
-                    del self._sources[target]
-            for target in self._link.targets(record.fields):
-                self._targets.setdefault(record.key, []).append(target)
-                self._sources.setdefault(target, set()).add(record.key)
