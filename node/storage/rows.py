@@ -33,13 +33,13 @@ WRITTEN_COLUMNS: Final = (
 before the next checkpoint, or 0 if the state is in the row."""
 
 
-def check_version(database: str, version: int) -> int:
+def check_version(database: str, version: Any) -> int:
     if version not in range(1, FORMAT_VERSION + 1):
         raise VersionError(
             f"{database} has format version {version!r}, and this release reads versions up to "
             f"{FORMAT_VERSION}; upgrade Anabranch"
         )
-    return version
+    return int(version)
 
 
 def serialise(write: Write, allowance: int) -> tuple[tuple[Any, ...], bytes | None]:

@@ -5,7 +5,7 @@ the places alone, never on the order of the updates that brought them.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Final, NamedTuple, TypeAlias
 
 from ...proto.limits import MAX_NAME_BYTES
@@ -42,20 +42,6 @@ def place_of(value: Value) -> Place:
         tuple(position or ()) if is_position else (),
         move if type(move) is int else 0,
     )
-
-
-def cycles_above(starts: Iterable[str], parent: Callable[[str], str | None]) -> Iterator[list[str]]:
-    """Each cycle that is reached by going from one of `starts` to its parent, and so on."""
-    seen: set[str] = set()
-    for start in starts:
-        path: list[str] = []
-        id: str | None = start
-        while id is not None and id not in seen:
-            seen.add(id)
-            path.append(id)
-            id = parent(id)
-        if id in path:
-            yield path[path.index(id) :]
 
 
 class Shape:
@@ -141,8 +127,16 @@ class Shape:
 
     def _find_cycles(self, starts: list[str]) -> Iterator[list[str]]:
         """The cycles above `starts` that are not known yet."""
-        cycles = cycles_above(starts, lambda id: self.places.get(id, _UNPLACED).parent)
-        return (cycle for cycle in cycles if cycle[0] not in self._cycles)
+        seen: set[str] = set()
+        for start in starts:
+            path: list[str] = []
+            id: str | None = start
+            while id is not None and id not in seen:
+                seen.add(id)
+                path.append(id)
+                id = self.places.get(id, _UNPLACED).parent
+            if id in path and id not in self._cycles:
+                yield path[path.index(id) :]
 
     def _link(self, sibling: Sibling) -> None:
         id = sibling[1]
