@@ -9,7 +9,7 @@ from tests.node.sync.test_light import (
     test_refused_work_can_be_discarded_and_writing_goes_on,
     test_rows_that_left_while_unsubscribed_are_gone_and_nothing_is_deleted,
 )
-from tests.node.test_transactions import (
+from tests.node.write.test_transactions import (
     node,
     test_a_change_from_a_peer_never_fails_a_transaction,
     test_odd_names_are_kept_apart_and_fetched_in_order,

@@ -1,6 +1,6 @@
 """A process that forks while it has connections to PostgreSQL."""
 
-from tests.node.sync.test_resources import run
+from tests.node.net.test_resources import run
 
 
 def test_a_forked_child_neither_holds_nor_uses_the_parents_connections(url):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.node.test_removals import *  # noqa: F403
+from tests.node.engine.test_removals import *  # noqa: F403
 
 
 @pytest.fixture

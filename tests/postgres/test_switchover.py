@@ -7,7 +7,7 @@ import pytest
 
 from anabranch import Node, StorageError
 from tests.helpers import DEADLINE, create, eventually
-from tests.node.sync.test_links import port_of
+from tests.node.net.test_links import port_of
 
 from .server import Server, sql
 

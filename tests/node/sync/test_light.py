@@ -24,9 +24,9 @@ from anabranch.proto.ids import Clock
 from anabranch.proto.query import Query, encode_query
 from tests.forge import chain, raw, write
 from tests.helpers import DEADLINE, assert_converged, contents, create, eventually, update
+from tests.node.engine.test_merging import random_transaction
 from tests.node.spies import Journal, spy_on
 from tests.node.sync.wires import Wire
-from tests.node.test_merging import random_transaction
 
 KEY = Ed25519PrivateKey.from_private_bytes(bytes(32))
 SIGNER = KEY.public_key().public_bytes_raw()

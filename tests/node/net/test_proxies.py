@@ -13,8 +13,8 @@ import pytest
 
 from anabranch import AccessError, ValidationError
 from tests.helpers import DEADLINE, assert_converged, create, eventually
+from tests.node.net.test_links import port_of
 from tests.node.sync.test_access import certificate  # noqa: F401
-from tests.node.sync.test_links import port_of
 
 OPENED = b"HTTP/1.1 200 OK\r\n\r\n"
 
