@@ -105,7 +105,7 @@ def flood_the_inbox(kind):
         inbox = Inbox(node._core.replica, capacity=20 * MIB)
         with pytest.raises(LimitError, match="deliver them again"):
             inbox.apply(map(FLOODS[kind], range(10_000)))
-        assert 0 < inbox.waiting < 1000
+        assert 0 < inbox._room.events < 1000
         for event in (create(peer, "honest") + update(peer, "honest", {"f": 1}))[::-1]:
             inbox.deliver([event])
         assert_converged(node, peer)

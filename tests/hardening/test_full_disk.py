@@ -13,7 +13,7 @@ from .ledger import add_entry, audit
 
 
 def leave_room(storage, pages):
-    storage._writer.pragma("max_page_count", storage._writer.pragma("page_count") + pages)
+    storage._pool.writer.pragma("max_page_count", storage._pool.writer.pragma("page_count") + pages)
 
 
 def fill(node):

@@ -68,7 +68,7 @@ def test_the_oldest_waiting_events_make_room_and_the_caller_is_told():
     inbox = Inbox(node._core.replica, capacity=20_000)
     with pytest.raises(LimitError, match="deliver them again"):
         inbox.apply(raw(*events[1:]))
-    assert 0 < inbox.waiting < 20
+    assert 0 < inbox._room.events < 20
     assert inbox.apply(raw(*events)).waiting == 0
     assert node.get("notes", "n") == {"x": 39}
 

@@ -64,7 +64,7 @@ def test_the_wal_stays_bounded_under_readers_that_leave_no_gap(db):
 def test_no_writer_waits_for_a_long_snapshot_and_the_wal_shrinks_after_it(db, monkeypatch):
     with closing(SqliteStorage(db, durable=False)) as storage:
         with storage.snapshot(), monkeypatch.context() as patch:
-            patch.setattr(sqlite_wal, "retry", lambda *_: pytest.fail("the writer waited"))
+            patch.setattr(sqlite_wal, "wait_until", lambda *_: pytest.fail("the writer waited"))
             assert write_megabytes(storage, 20) > 20 * MIB
         write_megabytes(storage, 1)
         assert write_megabytes(storage, 2) <= 8 * MIB
@@ -72,7 +72,7 @@ def test_no_writer_waits_for_a_long_snapshot_and_the_wal_shrinks_after_it(db, mo
 
 def test_a_long_snapshot_of_another_node_is_waited_for_once_for_each_doubling(db, monkeypatch):
     waits = []
-    monkeypatch.setattr(sqlite_wal, "retry", lambda succeeds, _: waits.append(1) or succeeds())
+    monkeypatch.setattr(sqlite_wal, "wait_until", lambda succeeds, _: waits.append(1) or succeeds())
     with closing(SqliteStorage(db, durable=False)) as storage, Node(db) as node, node.snapshot():
         write_megabytes(storage, 24)
     assert len(waits) == 2
@@ -157,4 +157,4 @@ def test_the_durability_settings_are_those_of_the_manual(durability, synchronous
         "checkpoint_fullfsync": True,
     }
     with closing(open_storage(db, durability)) as storage:
-        assert {name: storage._writer.pragma(name) for name in expected} == expected
+        assert {name: storage._pool.writer.pragma(name) for name in expected} == expected
