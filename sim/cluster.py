@@ -5,13 +5,10 @@ script always has the same outcome. Every write and every frame is audited as it
 """
 
 import math
-import os
-import tempfile
 from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from functools import partial
-from itertools import count, product
+from itertools import product
 from random import Random
 from typing import Final, Literal, Self, TypeAlias
 
@@ -22,33 +19,18 @@ from ..node.sync.policy import TrustedSigners
 from ..proto.errors import ClosedError, NotFoundError, ValidationError
 from ..proto.event import Event
 from .clock import VirtualClock
-from .disk import Disk, LightMemoryDisk, MemoryDisk, SqliteDisk
-from .errors import InvariantError
-from .invariants import check_group
-from .ledger import Holding, Ledger
+from .disk import LightMemoryDisk, MemoryDisk, SqliteDisk
+from .ledger import Ledger
 from .light_machine import LightMachine
 from .machine import Machine, World
 from .network import HEARTBEAT, Network
+from .rig import Backup, Folder, Rig
 from .topology import Light, Name, Topology, lay_out
 from .trace import Span, Trace
 
 StorageKind: TypeAlias = Literal["memory", "sqlite", "mixed"]
 
 STORAGES: Final = ("memory", "sqlite", "mixed")
-_QUIET_SECONDS: Final = 3 * HEARTBEAT + 1
-"""Longer than a session takes to give up on a dead connection, and than any wait to dial again."""
-_PATIENCE_SECONDS: Final = 120
-_RAM_DISK: Final = "/dev/shm"
-
-
-@dataclass(frozen=True, slots=True)
-class Backup:
-    """A copy of one node's database, for `Cluster.restore`. It lasts as long as its cluster."""
-
-    time: float
-    _disk: Disk = field(repr=False)
-    _held: Holding = field(repr=False)
-    _cluster: "Cluster" = field(repr=False)
 
 
 class Cluster:
@@ -88,10 +70,8 @@ class Cluster:
         trace = Trace(names, links, light)
         self._world = world = World(seed, VirtualClock(), Ledger(names, light), trace)
         self._on_start = on_start
-        self._cleanup = ExitStack()
         self._closed = False
-        self._directory: str | None = None
-        self._files = count()
+        folder = Folder()
         self._partitions: list[tuple[Span, list[tuple[Name, Name]]]] = []
         self._machines: dict[Name, Machine] = {}
         backends = tuple(backends)
@@ -99,13 +79,14 @@ class Cluster:
             mixed = storage == "mixed" and world.random("storage", name).random() < 0.5
             on_file = mixed or storage == "sqlite"
             in_memory = LightMemoryDisk if name in light else MemoryDisk
-            disk = SqliteDisk(self._new_path) if on_file else in_memory(backends)
+            disk = SqliteDisk(folder.new_path) if on_file else in_memory(backends)
             options = {"backends": backends, "cache_bytes": cache_bytes}
             kind = LightMachine if name in light else Machine
             self._machines[name] = kind(world, name, disk, options)
         if trusting:
             self._hand_out_keys(light[:trusting])
         self._network = Network(world, self._machines, links, delay)
+        self._rig = Rig(world, self._machines, self._network, folder)
         try:
             for machine in self._machines.values():
                 self._start(machine)
@@ -162,8 +143,7 @@ class Cluster:
     def run(self, seconds: float) -> None:
         """Let virtual time pass. Raises `InvariantError` as soon as an invariant breaks."""
         self.check()
-        self._network.notice_queries()
-        self._world.clock.run_until(self.now + _duration(seconds), self._world.raise_failure)
+        self._rig.run(_duration(seconds))
 
     def check(self) -> None:
         """Raise `InvariantError` if any write or frame so far has broken an invariant."""
@@ -175,8 +155,9 @@ class Cluster:
 
         It heals nothing, and raises `InvariantError` if the network does not fall silent.
         """
-        self._await_silence()
-        self._check_agreement()
+        self.check()
+        self._rig.await_silence()
+        self._rig.check_agreement()
 
     def partition(
         self,
@@ -239,19 +220,20 @@ class Cluster:
 
     def backup(self, name: Name) -> Backup:
         """Copy a node's database, whether or not the node is running."""
-        backup = self._copy(name)
+        backup = self._rig.back_up(self._machine(name).name)
         self._world.mark(name, "backup", "backed up")
         return backup
 
     def restore(self, name: Name, backup: Backup) -> None:
         """Restart a node from a backup. What only its own disk held is lost, and is not missed."""
-        if not isinstance(backup, Backup) or backup._cluster is not self:
+        if not isinstance(backup, Backup) or backup not in self._rig.backups:
             raise ValidationError("restore takes what backup() of the same cluster returned")
         self._replace(name, backup, "restore", f"restored from the backup of {backup.time:.2f} s")
 
     def clone(self, source: Name, target: Name) -> None:
         """Restart `target` from a copy of the database of `source`."""
-        self._replace(target, self._copy(source), "clone", f"became a clone of node {source}")
+        backup = self._rig.back_up(self._machine(source).name)
+        self._replace(target, backup, "clone", f"became a clone of node {source}")
 
     def fail_writes(self, name: Name, count: int = 1) -> None:
         """Make the node's next `count` writes to storage raise `StorageError`."""
@@ -278,9 +260,10 @@ class Cluster:
     def close(self) -> None:
         """Close every node and remove the files. It may be called again."""
         self._closed = True
-        with self._cleanup:
+        with ExitStack() as cleanup:
+            cleanup.callback(self._rig.folder.close)
             for machine in self._machines.values():
-                self._cleanup.callback(machine.stop)
+                cleanup.callback(machine.stop)
 
     def __enter__(self) -> Self:
         return self
@@ -303,13 +286,6 @@ class Cluster:
             raise ValidationError(f"a side of a partition is a list of names, such as [{names!r}]")
         chosen = {self._machine(name).name for name in names}
         return tuple(name for name in self.names if name in chosen)
-
-    def _new_path(self) -> str:
-        if self._directory is None:
-            parent = _RAM_DISK if os.access(_RAM_DISK, os.W_OK) else None
-            directory = tempfile.TemporaryDirectory(prefix="anabranch-sim-", dir=parent)
-            self._directory = self._cleanup.enter_context(directory)
-        return os.path.join(self._directory, f"{next(self._files)}.db")
 
     def _hand_out_keys(self, trusting: Iterable[Name]) -> None:
         from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
@@ -334,20 +310,17 @@ class Cluster:
             end.close()
         machine.stop()
 
-    def _copy(self, name: Name) -> Backup:
-        disk = self._machine(name).disk.copy()
-        return Backup(self.now, disk, self._world.ledger.holdings[name].copy(), self)
-
     def _replace(self, name: Name, backup: Backup, kind: str, text: str) -> None:
         machine = self._machine(name)
-        if backup._held.light != machine.light:
+        disk, held = self._rig.backups[backup]
+        if held.light != machine.light:
             ours, theirs = ("light", "full") if machine.light else ("full", "light")
             raise ValidationError(
                 f"node {name} is a {ours} node, and cannot take a {theirs} node's database"
             )
         self._world.mark(name, kind, text)
         self._stop(machine, silently=False)
-        machine.swap_disk(backup._disk.copy(), backup._held)
+        machine.swap_disk(disk.copy(), held)
         self._start(machine)
 
     def _rejoin(self, span: Span, directions: list[tuple[Name, Name]]) -> None:
@@ -355,28 +328,9 @@ class Cluster:
             span.end = self.now
             self._network.unblock(directions)
 
-    def _await_silence(self) -> None:
-        network = self._network
-        quiet = _QUIET_SECONDS + 2 * network.delay[1]
-        patience = _PATIENCE_SECONDS + 10 * len(self.names) * network.delay[1]
-        start = self.now
-        network.note()
-        while (remaining := network.last_noise + quiet - self.now) > 1e-6:
-            if network.last_noise - start > patience:
-                failing = [name for name, m in self._machines.items() if m.failing_writes]
-                hint = f"; the disk of node {failing[0]} still fails" if failing else ""
-                raise InvariantError("silence", f"nodes still talk after {patience:.0f} s{hint}")
-            self.run(remaining)
 
-    def _check_agreement(self) -> None:
-        import networkx as nx
-
-        graph: nx.Graph[Name] = nx.empty_graph(self.running)
-        graph.add_edges_from(link for link in self.links if self._network.can_connect(*link))
-        for names in nx.connected_components(nx.restricted_view(graph, self.light, ())):
-            groups = (self._ordered(each) for each in (names, nx.node_boundary(graph, names)))
-            full, light = ([self._machines[name] for name in group] for group in groups)
-            check_group(self._world, full, light)
+def rig_of(cluster: Cluster) -> Rig:
+    return cluster._rig  # noqa: SLF001 (an attribute would be a public name)
 
 
 def _duration(seconds: float) -> float:

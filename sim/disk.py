@@ -100,17 +100,17 @@ class LightMemoryDisk:
 class SqliteDisk:
     def __init__(self, new_path: Callable[[], str]) -> None:
         self._new_path = new_path
-        self._path = new_path()
+        self.path = new_path()
         self._storage: Storage | None = None
 
     def open(self) -> Storage:
-        self._storage = SqliteStorage(self._path, durable=False)
+        self._storage = SqliteStorage(self.path, durable=False)
         return self._storage
 
     def crash(self) -> None:
         if self._storage is not None:
             storage, self._storage = self._storage, None
-            old, self._path = self._path, self.copy()._path
+            old, self.path = self.path, self.copy().path
             storage.close()
             os.remove(old)
 
@@ -118,7 +118,7 @@ class SqliteDisk:
         copy = SqliteDisk(self._new_path)
         for suffix in _FILES:
             with suppress(FileNotFoundError):
-                shutil.copyfile(self._path + suffix, copy._path + suffix)
+                shutil.copyfile(self.path + suffix, copy.path + suffix)
         return copy
 
 

@@ -9,8 +9,9 @@ from typing import Final
 
 from ..proto.errors import MissingEventError
 from ..proto.event import Event
-from .cluster import Backup, Cluster
+from .cluster import Cluster, rig_of
 from .errors import InvariantError
+from .rig import Backup
 from .topology import Name
 
 FAULTS: Final = (
@@ -36,11 +37,12 @@ class Faults:
 
     def __init__(self, cluster: Cluster, chosen: Collection[str]) -> None:
         self._cluster = cluster
+        self._rig = rig_of(cluster)
         self._chosen = chosen
         self._backups: defaultdict[Name, list[Backup]] = defaultdict(list)
         if "restore" in chosen:
             for name in cluster.names:
-                self._backups[name].append(cluster._copy(name))
+                self._backups[name].append(self._rig.back_up(name))
 
     def weighted(self) -> list[tuple[Fault, float]]:
         table: list[tuple[tuple[str, ...], Fault, float]] = [
@@ -125,8 +127,8 @@ class Faults:
             events = [copy for event in events for copy in [event] * rng.choice((1, 1, 1, 2))]
         if "reordering" in self._chosen:
             rng.shuffle(events)
-        cluster._world.mark(name, "apply", f"was handed {len(events)} loose events")
-        disk_is_sound = not cluster._machines[name].failing_writes
+        self._rig.world.mark(name, "apply", f"was handed {len(events)} loose events")
+        disk_is_sound = not self._rig.machines[name].failing_writes
         size = rng.randint(max(len(events) // 8, 1), len(events) + 1)
         for start in range(0, len(events), size):
             # A light node refuses an event that its snapshot may already include.
@@ -139,7 +141,7 @@ class Faults:
 
     def _check_applied(self, name: Name, events: list[Event]) -> None:
         """Links would deliver the events later, and so hide an `apply` that dropped them."""
-        ledger = self._cluster._world.ledger
+        ledger = self._rig.world.ledger
         offered, held = {event.id for event in events}, ledger.holdings[name].ids
         for entry in (ledger.entries[event.id] for event in events if event.id not in held):
             members = [ledger.entries[id] for id in entry.transaction]

@@ -18,7 +18,7 @@ from ..node.write.edit import Edit
 from ..node.write.transaction import Transaction
 from ..proto.errors import ConflictError
 from ..proto.values import Ref
-from .cluster import Cluster
+from .cluster import Cluster, rig_of
 from .errors import InvariantError
 from .reference import Action, Add, Change, Intent, Outcome, Put, Remove, Type
 from .topology import Name
@@ -71,7 +71,7 @@ class MixedWorkload(Workload):
 
     def setup(self, cluster: Cluster) -> None:
         for name, node in cluster.running.items():
-            rng = cluster._world.random("views", name)
+            rng = rig_of(cluster).world.random("views", name)
             for _ in range(rng.randint(0, 1) + (name in cluster.light)):
                 self._views.open(name, node, rng)
 
@@ -123,7 +123,7 @@ class MixedWorkload(Workload):
     def _is_current(self, cluster: Cluster, light: Name, full: Name, id: str) -> bool:
         ours, theirs = (cluster.seen(name, _COLLECTION, id) for name in (light, full))
         # A fault has destroyed events that a snapshot includes, so the heads cannot be compared.
-        lost = ours - theirs - cluster._world.ledger.holdings[light].ids
+        lost = ours - theirs - rig_of(cluster).world.ledger.holdings[light].ids
         return theirs <= ours or bool(lost and cluster[light].counters.get("undecided"))
 
     def _compare(

@@ -44,16 +44,16 @@ class End:
         self._network = network
         self._world = network.world
         self._rng = rng
-        self._holding = self._world.ledger.holdings[machine.name]
-        self._session = Session(
+        self.holding = self._world.ledger.holdings[machine.name]
+        self.session = Session(
             role_of(machine.node),
             leads=not dials,
             now=self._world.clock.now,
             address="sim",
             **machine.link_options,
         )
-        self._light_audit = (
-            LightAudit(self._world, machine, self._session)
+        self.light_audit = (
+            LightAudit(self._world, machine, self.session)
             if isinstance(machine, LightMachine)
             else None
         )
@@ -75,16 +75,16 @@ class End:
         if not self.open or now < self._next_poll:
             return
         self._next_poll = math.inf
-        frames = self._session.poll(now)
-        if self._light_audit:
-            self._light_audit.sends(frames)
+        frames = self.session.poll(now)
+        if self.light_audit:
+            self.light_audit.sends(frames)
         for frame in frames:
             self._send(frame)
-        if self._session.error:
-            self._audit_error(self._session.error)
+        if self.session.error:
+            self._audit_error(self.session.error)
             self.close()
         else:
-            self._poll_at(max(self._session.deadline, math.nextafter(now, math.inf)))
+            self._poll_at(max(self.session.deadline, math.nextafter(now, math.inf)))
 
     def _send(self, frame: bytes | None) -> None:
         """`None` is the end of the stream."""
@@ -93,8 +93,8 @@ class End:
             counts = self._world.trace.counts
             counts["frames"] += 1
             counts["bytes"] += len(frame)
-            if self.other._light_audit:
-                self.other._light_audit.peer_sends()
+            if self.other.light_audit:
+                self.other.light_audit.peer_sends()
         delay = self._rng.uniform(*self._network.delay)
         self._in_flight.append((self._world.clock.now + delay, frame))
         self.move()
@@ -109,20 +109,20 @@ class End:
         if self.swallowed or not self.other.open:
             self._in_flight.clear()
         elif self._in_flight and self._network.passes(self.machine.name, self.other.machine.name):
-            self.other._receive(self._in_flight.popleft()[1])
+            self.other.receive(self._in_flight.popleft()[1])
             self.move()
 
-    def _receive(self, frame: bytes | None) -> None:
+    def receive(self, frame: bytes | None) -> None:
         self._network.note(frame)
         if frame is None:
             self.close()
             return
-        if self._light_audit:
-            self._light_audit.receive(frame, self.other._holding)
+        if self.light_audit:
+            self.light_audit.receive(frame, self.other.holding)
         else:
-            self._session.receive(frame, self._world.clock.now)
-        if self.other._light_audit:
-            self.other._light_audit.peer_receives(frame)
+            self.session.receive(frame, self._world.clock.now)
+        if self.other.light_audit:
+            self.other.light_audit.peer_receives(frame)
         self._audit_refusals()
         if not self._has_light_end:
             self._audit_acknowledgements()
@@ -131,7 +131,7 @@ class End:
     def close(self) -> None:
         if self.open:
             self.open = False
-            self._session.close()
+            self.session.close()
             self._send(None)
             self._network.closed(self)
 
@@ -146,7 +146,7 @@ class End:
 
     def _audit_refusals(self) -> None:
         """A light node may offer a write before its parents. Settling shows whether it is lost."""
-        for refusal in self._session.refusals.kept:
+        for refusal in self.session.refusals.kept:
             if refusal.code != "orphan" or not self._has_light_end:
                 names = f"{self.machine.name} and {self.other.machine.name}"
                 self._world.fail("protocol", f"between nodes {names}: {refusal}")
@@ -154,11 +154,11 @@ class End:
     def _audit_acknowledgements(self) -> None:
         """Whatever this end believes the peer to have stored is on the peer's disk."""
         name, peer = self.machine.name, self.other.machine.name
-        position, log = self._session.acknowledged or 0, self.machine.log
+        position, log = self.session.acknowledged or 0, self.machine.log
         while self._audited < len(log) and log[self._audited].position <= position:
             id = log[self._audited].id
             self._audited += 1
-            if id not in self.other._holding.ids:
+            if id not in self.other.holding.ids:
                 event = self._world.ledger.first_of({id})
                 text = f"node {name} was told that node {peer} has stored {event}, which it has not"
                 self._world.fail("acknowledgement", text)
@@ -168,7 +168,7 @@ class End:
         name, peer = self.machine.name, self.other.machine.name
         if isinstance(error, SyncTimeoutError):
             self._world.trace.counts["timeouts"] += 1
-        elif not any(isinstance(end._session.error, InjectedError) for end in (self, self.other)):
+        elif not any(isinstance(end.session.error, InjectedError) for end in (self, self.other)):
             self._world.fail("protocol", f"node {name} lost its link to node {peer}: {error}")
 
 

@@ -1,10 +1,11 @@
 """A run as one HTML page. It has no script and loads nothing, and users' text stays text."""
 
+from collections.abc import Mapping, Sequence
 from html import escape
-from typing import Final
+from typing import Final, NamedTuple
 
 from .charts import GLYPHS, timeline, topology
-from .result import Run
+from .trace import Failure, Step, Trace
 
 _STYLE: Final = """
 :root { color-scheme: light dark; --page: #f6f7f9; --card: #fff; --ink: #1c2330; --soft: #5d6778;
@@ -82,8 +83,21 @@ _FIGURES: Final = {
 }
 
 
-def render(run: Run) -> str:
-    verdict = "passed" if run.ok else "failed"
+class Subject(NamedTuple):
+    """What the page shows of a run."""
+
+    seed: int
+    topology: str
+    storage: str
+    seconds: float
+    counts: Mapping[str, int]
+    failure: Failure | None
+    steps: Sequence[Step]
+    trace: Trace
+
+
+def render(run: Subject) -> str:
+    verdict = "failed" if run.failure else "passed"
     figures = "".join(
         f"<div><dt>{label}</dt><dd>{run.counts.get(kind, 0):,}</dd></div>"
         for kind, label in _FIGURES.items()
@@ -99,11 +113,11 @@ def render(run: Run) -> str:
 <title>Anabranch simulation: seed {escape(str(run.seed))} {verdict}</title>
 <style>{_STYLE}</style></head><body>
 <header><h1>Seed {escape(str(run.seed))} <span class="{verdict}">{verdict}</span></h1>
-<p>Anabranch simulation of {run.nodes} nodes: {run.topology} topology, {run.storage} storage,
+<p>Anabranch simulation of {len(run.trace.names)} nodes: {run.topology} topology, {run.storage} storage,
 {run.seconds:.1f} s of virtual time</p></header>
 {_failure(run)}
-<section class="summary">{topology(run._trace)}<dl>{figures}</dl></section>
-<section><div class="chart">{timeline(run._trace, run.seconds, not run.ok)}</div>{_legend()}
+<section class="summary">{topology(run.trace)}<dl>{figures}</dl></section>
+<section><div class="chart">{timeline(run.trace, run.seconds, bool(run.failure))}</div>{_legend()}
 </section>
 <section><h2>Steps</h2><table><tr><th>Step</th><th>Time</th><th>What happened</th></tr>
 {steps}</table></section>
@@ -112,7 +126,7 @@ def render(run: Run) -> str:
     return page.encode(errors="backslashreplace").decode()
 
 
-def _failure(run: Run) -> str:
+def _failure(run: Subject) -> str:
     if run.failure is None:
         return ""
     invariant, detail, time, reproduce, traceback = run.failure

@@ -2,28 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from .trace import Trace
-
-
-class Step(NamedTuple):
-    number: int
-    time: float
-    text: str
-
-    def __str__(self) -> str:
-        return f"{self.number:>5}  {self.time:6.2f} s  {self.text}"
-
-
-class Failure(NamedTuple):
-    invariant: str
-    detail: str
-    time: float
-    reproduce: str
-    """A command, or a line of Python if the simulation cannot be put as one."""
-    traceback: str = ""
-    """Where the error came from, if it was not one of the simulator's own invariants."""
+from .trace import Failure, Step, Trace
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,7 +57,10 @@ class Run:
             "detail": self.failure.detail,
             "time": round(self.failure.time, 6),
             "reproduce": self.failure.reproduce,
-            "steps": [step._replace(time=round(step.time, 6))._asdict() for step in self.steps],
+            "steps": [
+                {"number": number, "time": round(time, 6), "text": text}
+                for number, time, text in self.steps
+            ],
         }
         return {
             "seed": self.seed,
@@ -93,6 +77,7 @@ class Run:
 
     def to_html(self) -> str:
         """One self-contained page: each node's timeline, the partitions, and the divergence."""
-        from .report import render
+        from .report import Subject, render
 
-        return render(self)
+        facts = (self.seed, self.topology, self.storage, self.seconds, self.counts)
+        return render(Subject(*facts, self.failure, self.steps, self._trace))

@@ -12,12 +12,12 @@ from functools import partial
 from random import Random
 from typing import Final
 
-from .cluster import Cluster
+from .cluster import Cluster, rig_of
 from .disk import InjectedError
 from .errors import InvariantError
 from .faults import Fault, Faults
-from .result import Step
 from .topology import Name
+from .trace import Step
 from .workload import Workload
 
 _FAULT_SHARE: Final = 0.3
@@ -31,12 +31,12 @@ class Runner:
 
     def run(self, count: int, faults: Collection[str], only: Collection[int] | None) -> None:
         cluster = self._cluster
-        with _logged_errors(cluster._world.fail):
+        with _logged_errors(rig_of(cluster).world.fail):
             self._each("setup")
             actions, weights = self._actions(faults)
             time = cluster.now
             for number in range(count if actions else 0):
-                rng = cluster._world.random("step", number)
+                rng = rig_of(cluster).world.random("step", number)
                 time += _pause(rng)
                 cluster.run(max(time - cluster.now, 0))
                 self._each("check")  # Also for a step that is left out: a failure may be brief.
@@ -44,9 +44,9 @@ class Runner:
                     self._take(number, rng.choices(actions, weights)[0], rng)
                     self._each("check")
             cluster.heal()
-            cluster._await_silence()
+            rig_of(cluster).await_silence()
             self._each("check")  # A model can say which node is wrong; agreement only that one is.
-            cluster._check_agreement()
+            rig_of(cluster).check_agreement()
             self._each("check_settled")
             cluster.check()
 

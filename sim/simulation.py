@@ -13,14 +13,15 @@ from ..node.engine.states import DEFAULT_CACHE_BYTES
 from ..node.node import Node
 from ..proto.errors import ValidationError
 from .bulk import BulkWorkload
-from .cluster import STORAGES, Cluster, StorageKind
+from .cluster import STORAGES, Cluster, StorageKind, rig_of
 from .errors import InvariantError
 from .faults import FAULTS
 from .mixed import MixedWorkload
-from .result import Failure, Run
+from .result import Run
 from .runner import Runner
 from .shrink import shrink
 from .topology import TOPOLOGIES, Light, Name, Topology, lay_out
+from .trace import Failure
 from .trees import TreeWorkload
 from .workload import Workload
 
@@ -100,6 +101,7 @@ class Simulation:
             cache_bytes=cache_bytes,
             on_start=on_start,
         ) as cluster:
+            world = rig_of(cluster).world
             runner = Runner(cluster, workloads)
             digest = failure = None
             try:
@@ -107,9 +109,9 @@ class Simulation:
                 digest = cluster[cluster.full[0]].digest()
             except Exception as error:
                 # An invariant that broke earlier is the cause, and this error only its effect.
-                cause = cluster._world.failure or error
+                cause = world.failure or error
                 failure = _failure(cause, cluster.now, self._reproduce(seed, only))
-        trace, ledger = cluster._world.trace, cluster._world.ledger
+        trace, ledger = world.trace, world.ledger
         counts = {
             **trace.counts,
             "events": len(ledger.entries),

@@ -7,6 +7,25 @@ from typing import NamedTuple
 from .topology import Name
 
 
+class Step(NamedTuple):
+    number: int
+    time: float
+    text: str
+
+    def __str__(self) -> str:
+        return f"{self.number:>5}  {self.time:6.2f} s  {self.text}"
+
+
+class Failure(NamedTuple):
+    invariant: str
+    detail: str
+    time: float
+    reproduce: str
+    """A command, or a line of Python if the simulation cannot be put as one."""
+    traceback: str = ""
+    """Where the error came from, if it was not one of the simulator's own invariants."""
+
+
 class Mark(NamedTuple):
     time: float
     node: Name

@@ -10,7 +10,7 @@ from typing import Any, Final, TypeAlias
 
 from ..node.node import Node
 from ..node.write.transaction import Transaction
-from .cluster import Cluster
+from .cluster import Cluster, rig_of
 from .errors import InvariantError
 from .topology import Name
 from .workload import Workload
@@ -48,7 +48,7 @@ class TreeWorkload(Workload):
         for node in others:
             node.apply(tx.events)
         for name in cluster.light:
-            self._followed[name] = cluster._world.random("outline", name).choice(_FOLLOWED)
+            self._followed[name] = rig_of(cluster).world.random("outline", name).choice(_FOLLOWED)
             self.on_start(name, cluster[name])
 
     def step(self, cluster: Cluster, name: Name, rng: Random) -> str:

@@ -234,8 +234,8 @@ def test_a_cluster_starts_no_thread_and_leaves_no_file():
         create(cluster[0], "a")
         cluster.settle()
         assert set(threading.enumerate()) <= threads
-        assert os.listdir(cluster._directory)
-    assert not os.path.exists(cluster._directory)
+        assert os.listdir(cluster._rig.folder.directory.name)
+    assert not os.path.exists(cluster._rig.folder.directory.name)
     cluster.close()
     with pytest.raises(ClosedError):
         cluster.run(1)
