@@ -33,6 +33,8 @@ _FAULT_COUNTS: Final = (
     "failed write",
     "apply",
     "skew",
+    "policy",
+    "torn mirror",
 )
 _COLUMNS: Final = ("topology", "runs", "failed", "commits", "faults", "frames", "virtual time")
 _HTML: Final = FileKind("an HTML page", r"(?i)<(!doctype )?html\b", (".html", ".htm"))

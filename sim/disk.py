@@ -11,14 +11,17 @@ from contextlib import suppress
 from typing import Any, Final, Protocol, cast
 
 from ..backends import PropertyBackend
+from ..node.engine.log import by_transaction
+from ..node.engine.receiving import receive
 from ..node.engine.replica import Replica
 from ..node.engine.state import EntityState, make_registry
 from ..node.node import Node
+from ..node.runtime.core import core_of
 from ..node.storage.memory.storage import MemoryStorage
 from ..node.storage.sqlite import SqliteStorage
 from ..node.storage.storage import Record, Storage, Stored, Write
 from ..proto.errors import ClosedError, StorageError
-from ..proto.event import Event, load_event
+from ..proto.event import Event, decode_event, load_event
 
 _FILES: Final = ("", "-wal")
 
@@ -53,7 +56,8 @@ class MemoryDisk:
             self._storage = MemoryStorage()
             if self._log:
                 with Node(Drive(self._storage).storage, backends=self._backends) as node:
-                    node.apply(self._log)
+                    groups = list(by_transaction(map(decode_event, self._log)))
+                    receive(core_of(node).replica, groups)  # `apply` would take no parts.
         return self._storage
 
     def crash(self) -> None:

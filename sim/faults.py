@@ -27,13 +27,18 @@ FAULTS: Final = (
     "clone",
     "failed-write",
     "skew",
+    "policy",
+    "mirror",
 )
 
 Fault = Callable[[Name, Random], str]
 
 
 class Faults:
-    """The chosen faults for one cluster. Delay is no step: it belongs to the network."""
+    """The chosen faults for one cluster. Delay is no step: it belongs to the network.
+
+    The steps of "policy" and "mirror" are in `policies.py` and `mirrors.py`.
+    """
 
     def __init__(self, cluster: Cluster, chosen: Collection[str]) -> None:
         self._cluster = cluster
@@ -130,22 +135,29 @@ class Faults:
         self._rig.world.mark(name, "apply", f"was handed {len(events)} loose events")
         disk_is_sound = not self._rig.machines[name].failing_writes
         size = rng.randint(max(len(events) // 8, 1), len(events) + 1)
-        for start in range(0, len(events), size):
+        calls = [events[start : start + size] for start in range(0, len(events), size)]
+        for call in calls:
             # A light node refuses an event that its snapshot may already include.
             with suppress(MissingEventError) if name in cluster.light else nullcontext():
-                cluster[name].apply([bytes(event) for event in events[start : start + size]])
+                cluster[name].apply([bytes(event) for event in call])
             cluster.run(rng.choice((0, 0, 0.02)))
         if disk_is_sound and name not in cluster.light:
-            self._check_applied(name, events)
+            self._check_applied(name, calls)
         return f"node {name} is handed {len(events)} loose events"
 
-    def _check_applied(self, name: Name, events: list[Event]) -> None:
-        """Links would deliver the events later, and so hide an `apply` that dropped them."""
+    def _check_applied(self, name: Name, calls: list[list[Event]]) -> None:
+        """Links would deliver the events later, and so hide an `apply` that dropped them.
+
+        A node that holds a part of a transaction finds that out only from a call that repeats it.
+        """
         ledger = self._rig.world.ledger
-        offered, held = {event.id for event in events}, ledger.holdings[name].ids
-        for entry in (ledger.entries[event.id] for event in events if event.id not in held):
-            members = [ledger.entries[id] for id in entry.transaction]
-            if all(member.id in offered and member.parents <= held for member in members):
+        held = ledger.holdings[name].ids
+        each_call = [{event.id for event in call} for call in calls]
+        all_calls = set[bytes]().union(*each_call)
+        for entry in (ledger.entries[id] for id in sorted(all_calls - held)):
+            offers = [all_calls] if held.isdisjoint(entry.transaction) else each_call
+            is_whole = any(ids.issuperset(entry.transaction) for ids in offers)
+            if is_whole and all(ledger.entries[id].parents <= held for id in entry.transaction):
                 text = f"node {name} was handed {entry} and all it needs, but did not store it"
                 raise InvariantError("delivery", text)
 

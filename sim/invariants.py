@@ -31,6 +31,25 @@ def check_group(world: World, machines: Sequence[Machine], light: Sequence[Machi
             raise InvariantError("integrity", text)
 
 
+def check_link(world: World, sender: Machine, receiver: Machine) -> None:
+    """Of two linked full nodes, one has each transaction of the other as far as it may read it.
+
+    That is, unless it may refuse the transaction or has discarded some of it.
+    """
+    entries = world.ledger.entries
+    ours, theirs = (world.ledger.holdings[machine.name] for machine in (sender, receiver))
+    hides, locks = sender.limits_for(receiver.name).hides, receiver.limits_for(sender.name).locks
+    lacking = {id for id in ours.ids - theirs.ids if not hides(entries[id].key)}
+    for transaction in sorted({entries[id].transaction for id in lacking}):
+        part = [entries[id] for id in transaction if id in ours.ids and not hides(entries[id].key)]
+        if theirs.discarded.isdisjoint(transaction) and all(
+            entry.parents <= theirs.ids and not locks(entry.key) for entry in part
+        ):
+            event = world.ledger.first_of(lacking.intersection(transaction))
+            text = f"node {receiver.name} never received {event} from node {sender.name}"
+            raise InvariantError("delivery", f"{text}, although their policies allow it")
+
+
 def _check_light(world: World, light: Machine, full: Machine) -> None:
     ledger = world.ledger
     ours, theirs = ledger.holdings[light.name], ledger.holdings[full.name]

@@ -5,6 +5,7 @@ Events are opaque ids here. The ledger knows nothing of values, so it serves eve
 
 from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
@@ -35,9 +36,35 @@ class Holding:
     tips: dict[Key, frozenset[bytes]] = field(default_factory=dict)
     own: set[bytes] = field(default_factory=set)
     """On a light node's disk: those of `ids` that were committed on it."""
+    discarded: set[bytes] = field(default_factory=set)
+    """All that a discard has ever dropped from it."""
+    apart: set[bytes] = field(default_factory=set)
+    """On a full node's disk: events that did not come, or stay, with the rest of a transaction."""
+    unoffered: Collection[bytes] = ()
+    """Events that the source of the present write need not bring with their transactions."""
+    refused: Collection[bytes] = ()
+    """The events that the present write may discard."""
 
     def copy(self) -> "Holding":
-        return Holding(self.light, set(self.ids), dict(self.by_key), dict(self.tips), set(self.own))
+        tables = (dict(self.by_key), dict(self.tips))
+        sets = (set(self.own), set(self.discarded), set(self.apart))
+        return Holding(self.light, set(self.ids), *tables, *sets)
+
+    @contextmanager
+    def offered_without(self, ids: Collection[bytes]) -> Iterator[None]:
+        self.unoffered = ids
+        try:
+            yield
+        finally:
+            self.unoffered = ()
+
+    @contextmanager
+    def discarding(self, refused: Collection[bytes]) -> Iterator[None]:
+        self.refused = refused
+        try:
+            yield
+        finally:
+            self.refused = ()
 
 
 class Ledger:
@@ -76,11 +103,36 @@ class Ledger:
                 if not entry.parents <= holding.ids:
                     yield "causality", f"node {name} stored {entry} before its parents"
                 self._add(holding, entry)
+        written = set(ids)
+        firsts = {e.transaction[0]: e for e in map(self.entries.get, reversed(ids)) if e}
+        for entry in reversed(firsts.values()):
+            rest = set(entry.transaction) - written
+            if not (rest.isdisjoint(holding.ids) and rest.isdisjoint(holding.discarded)):
+                holding.apart.update(entry.transaction)  # A part of it has shown before.
+            elif rest:
+                holding.apart |= rest
+                if rest.difference(holding.unoffered):
+                    text = f"node {name} shows {entry} without the rest of its transaction"
+                    yield "atomicity", text
+
+    def drop(self, name: Hashable, ids: set[bytes]) -> Iterator[Breach]:
+        """Account for a write that took events from a full node's disk."""
+        holding = self.holdings[name]
+        if wanted := ids.difference(holding.refused):
+            yield "discard", f"node {name} dropped {self.first_of(wanted)}, which was not refused"
+        holding.ids -= ids
+        holding.discarded |= ids
+        self._copies -= Counter(ids)
         for id in ids:
-            entry = self.entries.get(id)
-            if entry and not holding.ids.issuperset(entry.transaction):
-                yield "atomicity", f"node {name} shows {entry} without the rest of its transaction"
-                return
+            if not holding.ids.isdisjoint(transaction := self.entries[id].transaction):
+                holding.apart.update(transaction)
+        for key in sorted({self.entries[id].key for id in ids}):
+            kept = holding.by_key[key] = holding.by_key[key] - ids
+            parents = {parent for id in kept for parent in self.entries[id].parents}
+            holding.tips[key] = kept - parents
+            if needed := parents & ids:
+                text = f"node {name} dropped {self.first_of(needed)}, and kept what builds on it"
+                yield "discard", text
 
     def _add(self, holding: Holding, entry: Entry) -> None:
         holding.ids.add(entry.id)

@@ -1,6 +1,7 @@
 """What must hold at a light node's end of one connection, checked after each frame."""
 
 from collections import deque
+from collections.abc import Callable
 
 from ..node.sync.session import Session
 from ..proto.frames import Reassembler
@@ -50,7 +51,7 @@ class LightAudit:
     def peer_sends(self) -> None:
         self._known_to_peer.append(self._subscribed)
 
-    def receive(self, frame: bytes, peer: Holding) -> None:
+    def receive(self, frame: bytes, peer: Holding, is_hidden: Callable[[Key], bool]) -> None:
         world, machine = self._world, self._machine
         known = self._known_to_peer.popleft()
         self._take_changes()
@@ -59,7 +60,7 @@ class LightAudit:
         if len(world.commits) > commits:
             world.fail("eviction", f"node {machine.name} answered a peer with a commit of its own")
         if changes := self._take_changes():
-            self._audit_answer(changes, known)
+            self._audit_answer(changes, known, peer, is_hidden)
         self._audit_acknowledgements(peer)
 
     def _take_changes(self) -> list[Change]:
@@ -70,12 +71,19 @@ class LightAudit:
                 self._kept_up.pop(key, None)
         return changes
 
-    def _audit_answer(self, changes: list[Change], known: frozenset[int]) -> None:
+    def _audit_answer(
+        self,
+        changes: list[Change],
+        known: frozenset[int],
+        peer: Holding,
+        is_hidden: Callable[[Key], bool],
+    ) -> None:
         """An answer brings each transaction to all the entities that its connection keeps up."""
         ledger, queries = self._world.ledger, self._machine.queries
         followed = {key for key, numbers in self._kept_up.items() if numbers & queries.keys()}
         arrived = [id for _, brought in changes for id in brought]
-        if missing := left_behind(ledger, self._holding, arrived, followed):
+        absent = left_behind(ledger, self._holding, arrived, followed) - peer.apart
+        if missing := {id for id in absent if not is_hidden(ledger.entries[id].key)}:
             event = ledger.first_of(missing)
             text = f"node {self._machine.name} shows a transaction without {event}"
             self._world.fail("atomicity", text)
@@ -92,7 +100,9 @@ class LightAudit:
         refused = {id for refusal in self._session.refusals.kept for id in refusal.events}
         lacking = {
             stored.id
-            for stored in self._machine.storage.events(holding.own - peer.ids - refused)
+            for stored in self._machine.storage.events(
+                holding.own - peer.ids - peer.discarded - refused
+            )
             if self._acknowledged < stored.position <= position
             and holding.own.issuperset(ledger.entries[stored.id].transaction)
         }

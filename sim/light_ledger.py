@@ -20,10 +20,11 @@ def account(
     before, after = holding.by_key.get(key, frozenset()), head | beneath
     if head & beneath or not head <= stored <= after:
         yield "heads", f"the head of {entity} on node {name} is not the tips of its events"
-    if head and (undone := before - after):
+    if head and (undone := (before - after).difference(holding.refused)):
         yield "overwriting", f"node {name} no longer reflects {ledger.first_of(undone)}"
     dropped = (before & holding.ids) - stored
-    if unsaved := dropped - ledger.hosted:
+    holding.discarded |= dropped.intersection(holding.refused)
+    if unsaved := (dropped - ledger.hosted).difference(holding.refused):
         yield "eviction", f"node {name} dropped {ledger.first_of(unsaved)}, which no full node had"
     holding.ids -= dropped
     holding.ids |= stored
@@ -59,4 +60,5 @@ def left_behind(
     """Events of `followed` entities that belong with those that `arrived`, and are not there."""
     transactions = {ledger.entries[id].transaction for id in arrived}
     members = (ledger.entries[id] for transaction in transactions for id in transaction)
-    return {e.id for e in members if e.key in followed and e.id not in holding.by_key[e.key]}
+    absent = {e.id for e in members if e.key in followed and e.id not in holding.by_key[e.key]}
+    return absent - holding.discarded

@@ -61,7 +61,7 @@ class LightMachine(Machine):
         for key, record in sorted(self.storage.records(keys).items()):
             stored = frozenset(each.id for each in self.storage.history(key, 0, record.length))
             before = holding.by_key.get(key, frozenset())
-            if record.head and not (before & holding.ids) <= stored:
+            if record.head and not holding.refused and not (before & holding.ids) <= stored:
                 world.trace.counts["attestations"] += 1
             for breach in account(world.ledger, self.name, key, frozenset(record.head), stored):
                 world.fail(*breach)

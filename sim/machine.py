@@ -12,11 +12,13 @@ from ..node.engine.feed import LOCAL, Batch
 from ..node.node import Node
 from ..node.runtime.core import core_of
 from ..node.storage.storage import Storage, Stored, Write
+from ..node.sync.receiver import Receiver
 from ..proto.event import Event
 from .clock import VirtualClock
 from .disk import Disk, Drive, InjectedError, read_log
 from .errors import InvariantError
 from .ledger import Holding, Ledger
+from .limits import LimitedPolicy, Limits
 from .topology import Name
 from .trace import Level, Span, Trace
 
@@ -65,10 +67,18 @@ class Machine:
         self.outage: Span | None = None
         self.link_options: dict[str, Any] = {}
         """For each of its sessions: a signing key, or a policy."""
+        self.policies: dict[Name, LimitedPolicy] = {}
+        """By peer, in a run with policies."""
+        self.received: set[bytes] = set()
+        """The events that links have stored since somebody last cleared this."""
         self._world = world
         self._options = options
         self._entropy = world.random("entropy", name)
         self._unaudited: list[list[bytes]] = []
+        self._has_dropped = False
+
+    def limits_for(self, peer: Name) -> Limits:
+        return self.policies[peer].limits if peer in self.policies else Limits()
 
     def start(self) -> None:
         self.storage = self.disk.open()
@@ -133,6 +143,7 @@ class Machine:
     def _after_write(self, writes: Sequence[Write]) -> None:
         fresh = read_log(self.storage, self.log[-1].position if self.log else 0)
         self.log += fresh
+        self._has_dropped |= any(write.dropped for write in writes)
         self._unaudited.append([stored.id for stored in fresh])
         self.on_growth()
 
@@ -145,16 +156,23 @@ class Machine:
             world.ledger.commit(self.name, [(e.id, e.key, e.parents) for e in batch.events])
             keys = ", ".join("/".join(event.key) for event in batch.events[:4])
             world.mark(self.name, "commit", f"committed {keys}{', ...' * (len(batch.events) > 4)}")
+        elif isinstance(batch.source, Receiver):
+            self.received.update(event.id for event in batch.events)
         self._audit_batch(batch, committed)
         if not world.ledger.holdings[self.name].ids.issuperset(e.id for e in batch.events):
             world.fail("durability", f"node {self.name} reported a write that is not in its log")
-        self.audit_heads(sorted({event.key for event in batch.events}))
+        self.audit_heads(sorted({record.key for record in batch.records}))
 
     def _audit_batch(self, batch: Batch, committed: bool) -> None:
         world = self._world
         writes, self._unaudited = self._unaudited, []
         for ids in writes:
             for breach in world.ledger.store(self.name, ids):
+                world.fail(*breach)
+        if self._has_dropped:
+            self._has_dropped, self.log = False, read_log(self.storage)
+            gone = world.ledger.holdings[self.name].ids - {stored.id for stored in self.log}
+            for breach in world.ledger.drop(self.name, gone):
                 world.fail(*breach)
         self._note_level()
 

@@ -6,8 +6,11 @@ end learns that the other is gone only from a close that reaches it, or from its
 """
 
 import math
+from bisect import bisect_right
 from collections import Counter, deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext
+from operator import attrgetter
 from random import Random
 from typing import Final
 
@@ -17,7 +20,9 @@ from ..proto.errors import SyncTimeoutError
 from ..proto.frames import to_frames
 from ..proto.limits import DEFAULT_HEARTBEAT
 from ..proto.messages import Ping, Pong, encode_message
+from .access_audit import AccessAudit
 from .disk import InjectedError
+from .ledger import Key
 from .light_audit import LightAudit
 from .light_machine import LightMachine
 from .machine import Machine, World
@@ -33,8 +38,13 @@ _HEARTBEATS: Final = {frame for m in (Ping(), Pong()) for frame in to_frames(enc
 class End:
     """One end of a connection, and the frames that it has sent and that have not yet arrived."""
 
-    def __init__(self, network: "Network", machine: Machine, rng: Random, *, dials: bool) -> None:
+    def __init__(
+        self, network: "Network", machine: Machine, peer: Machine, rng: Random, *, dials: bool
+    ) -> None:
         assert machine.node is not None
+        options = machine.link_options
+        if policy := machine.policies.get(peer.name):
+            options = {**options, "policy": policy}
         self.machine = machine
         self.other: End
         self.dials = dials
@@ -50,17 +60,23 @@ class End:
             leads=not dials,
             now=self._world.clock.now,
             address="sim",
-            **machine.link_options,
+            **options,
         )
         self.light_audit = (
             LightAudit(self._world, machine, self.session)
             if isinstance(machine, LightMachine)
             else None
         )
+        self.access_audit = (
+            AccessAudit(self._world, machine, peer) if policy or machine.light else None
+        )
+        """Of what this end sends. Without one, nothing may be hidden or refused."""
+        self.on_frame: Callable[[], None] | None = None
         self._in_flight: deque[tuple[float, bytes | None]] = deque()
         self._moving = False
         self._next_poll = math.inf
         self._audited = 0
+        """The log position through which acknowledgements have been checked."""
 
     def wake(self) -> None:
         self._poll_at(self._world.clock.now + self._rng.random() * _SCHEDULING_SECONDS)
@@ -78,6 +94,8 @@ class End:
         frames = self.session.poll(now)
         if self.light_audit:
             self.light_audit.sends(frames)
+        if self.access_audit:
+            self.access_audit.sends(frames)
         for frame in frames:
             self._send(frame)
         if self.session.error:
@@ -117,15 +135,19 @@ class End:
         if frame is None:
             self.close()
             return
-        if self.light_audit:
-            self.light_audit.receive(frame, self.other.holding)
-        else:
-            self.session.receive(frame, self._world.clock.now)
+        audit = self.other.access_audit
+        with audit.arriving(self.session) if audit else nullcontext():
+            if self.light_audit:
+                self.light_audit.receive(frame, self.other.holding, self.other.has_hidden)
+            else:
+                self.session.receive(frame, self._world.clock.now)
         if self.other.light_audit:
             self.other.light_audit.peer_receives(frame)
         self._audit_refusals()
         if not self._has_light_end:
             self._audit_acknowledgements()
+        if self.on_frame:
+            self.on_frame()
         self.wake()
 
     def close(self) -> None:
@@ -140,14 +162,20 @@ class End:
         for _ in range(self._rng.randint(0, len(self._in_flight))):
             self._in_flight.pop()
 
+    def has_hidden(self, key: Key) -> bool:
+        return self.access_audit is not None and self.access_audit.has_hidden(key)
+
     @property
     def _has_light_end(self) -> bool:
         return self.machine.light or self.other.machine.light
 
     def _audit_refusals(self) -> None:
         """A light node may offer a write before its parents. Settling shows whether it is lost."""
+        expected = ["orphan"] if self._has_light_end else []
+        if self.machine.policies or self.other.machine.policies:
+            expected = ["orphan", "access"]  # The access audit asks for the reason of each.
         for refusal in self.session.refusals.kept:
-            if refusal.code != "orphan" or not self._has_light_end:
+            if refusal.code not in expected:
                 names = f"{self.machine.name} and {self.other.machine.name}"
                 self._world.fail("protocol", f"between nodes {names}: {refusal}")
 
@@ -155,11 +183,16 @@ class End:
         """Whatever this end believes the peer to have stored is on the peer's disk."""
         name, peer = self.machine.name, self.other.machine.name
         position, log = self.session.acknowledged or 0, self.machine.log
-        while self._audited < len(log) and log[self._audited].position <= position:
-            id = log[self._audited].id
-            self._audited += 1
-            if id not in self.other.holding.ids:
-                event = self._world.ledger.first_of({id})
+        if position <= self._audited:
+            return
+        first, last = (
+            bisect_right(log, at, key=attrgetter("position")) for at in (self._audited, position)
+        )
+        self._audited, theirs = position, self.other.holding
+        refused = self.access_audit.refused if self.access_audit else ()
+        for id in (stored.id for stored in log[first:last] if stored.id not in theirs.ids):
+            event = self._world.ledger.entries[id]
+            if not (id in theirs.discarded or id in refused or self.has_hidden(event.key)):
                 text = f"node {name} was told that node {peer} has stored {event}, which it has not"
                 self._world.fail("acknowledgement", text)
 
@@ -196,7 +229,7 @@ class Network:
         self._blocked: Counter[tuple[Name, Name]] = Counter()
         self._rngs = {link: world.random("link", *link) for link in self.links}
         for name, machine in machines.items():
-            machine.on_growth = lambda name=name: self._wake(name)  # type: ignore[misc]
+            machine.on_growth = lambda name=name: self.wake(name)  # type: ignore[misc]
         for link in self.links:
             self._dial_after(0, link)
 
@@ -209,7 +242,7 @@ class Network:
         for machine, known in self._queries.items():
             if machine.queries != known:
                 self._queries[machine] = machine.queries
-                self._wake(machine.name)
+                self.wake(machine.name)
 
     def passes(self, source: Name, target: Name) -> bool:
         return (source, target) not in self._blocked
@@ -232,12 +265,12 @@ class Network:
     def closed(self, end: End) -> None:
         self.ends[end.machine.name].remove(end)
         if end.machine.light:  # Its other sessions subscribe again.
-            self._wake(end.machine.name)
+            self.wake(end.machine.name)
         if end.dials:
             link = (end.machine.name, end.other.machine.name)
             self._dial_after(self._rngs[link].uniform(*_REDIAL_SECONDS), link)
 
-    def _wake(self, name: Name) -> None:
+    def wake(self, name: Name) -> None:
         for end in self.ends[name]:
             end.wake()
 
@@ -250,8 +283,9 @@ class Network:
             self._dial_after(rng.uniform(*_REDIAL_SECONDS), link)
             return
         self.world.trace.counts["connections"] += 1
-        near = End(self, self._machines[link[0]], rng, dials=True)
-        far = End(self, self._machines[link[1]], rng, dials=False)
+        dialler, listener = (self._machines[name] for name in link)
+        near = End(self, dialler, listener, rng, dials=True)
+        far = End(self, listener, dialler, rng, dials=False)
         near.other, far.other = far, near
         for end in (near, far):
             self.ends[end.machine.name].append(end)

@@ -113,8 +113,8 @@ def render(run: Subject) -> str:
 <title>Anabranch simulation: seed {escape(str(run.seed))} {verdict}</title>
 <style>{_STYLE}</style></head><body>
 <header><h1>Seed {escape(str(run.seed))} <span class="{verdict}">{verdict}</span></h1>
-<p>Anabranch simulation of {len(run.trace.names)} nodes: {run.topology} topology, {run.storage} storage,
-{run.seconds:.1f} s of virtual time</p></header>
+<p>Anabranch simulation of {len(run.trace.names)} nodes: {run.topology} topology,
+{run.storage} storage, {run.seconds:.1f} s of virtual time</p></header>
 {_failure(run)}
 <section class="summary">{topology(run.trace)}<dl>{figures}</dl></section>
 <section><div class="chart">{timeline(run.trace, run.seconds, bool(run.failure))}</div>{_legend()}

@@ -13,9 +13,13 @@ from random import Random
 from typing import Final
 
 from .cluster import Cluster, rig_of
+from .discarding import discard_refused, is_refused
 from .disk import InjectedError
 from .errors import InvariantError
 from .faults import Fault, Faults
+from .mirrors import Mirrors
+from .mixed import MixedWorkload
+from .policies import Policies
 from .topology import Name
 from .trace import Step
 from .workload import Workload
@@ -24,39 +28,72 @@ _FAULT_SHARE: Final = 0.3
 
 
 class Runner:
-    def __init__(self, cluster: Cluster, workloads: Sequence[Workload]) -> None:
+    def __init__(
+        self, cluster: Cluster, workloads: Sequence[Workload], faults: Collection[str]
+    ) -> None:
         self.steps: list[Step] = []
         self._cluster = cluster
+        self._rig = rig = rig_of(cluster)
         self._workloads = workloads
+        self._faults = faults
+        self._policies = Policies(rig) if "policy" in faults else None
+        self._mirrors = Mirrors(rig) if "mirror" in faults else None
 
-    def run(self, count: int, faults: Collection[str], only: Collection[int] | None) -> None:
+    def run(self, count: int, only: Collection[int] | None) -> None:
         cluster = self._cluster
-        with _logged_errors(rig_of(cluster).world.fail):
+        with _logged_errors(self._rig.world.fail):
             self._each("setup")
-            actions, weights = self._actions(faults)
+            actions, weights = self._actions()
             time = cluster.now
             for number in range(count if actions else 0):
-                rng = rig_of(cluster).world.random("step", number)
+                rng = self._rig.world.random("step", number)
                 time += _pause(rng)
                 cluster.run(max(time - cluster.now, 0))
                 self._each("check")  # Also for a step that is left out: a failure may be brief.
                 if only is None or number in only:
                     self._take(number, rng.choices(actions, weights)[0], rng)
                     self._each("check")
-            cluster.heal()
-            rig_of(cluster).await_silence()
-            self._each("check")  # A model can say which node is wrong; agreement only that one is.
-            rig_of(cluster).check_agreement()
+            self._settle()
             self._each("check_settled")
             cluster.check()
 
-    def _actions(self, chosen: Collection[str]) -> tuple[list[Fault], list[float]]:
+    def _settle(self) -> None:
+        self._cluster.heal()
+        self._await_silence()
+        if self._mirrors:
+            self._mirrors.check_settled()  # While the node may still hold only parts.
+        if self._policies:
+            self._policies.check_settled()
+            self._policies.lift()
+        if self._mirrors or self._policies:
+            self._await_silence()
+        self._rig.check_agreement()  # First, or a discard could hide work that was never pushed.
+        if any(isinstance(w, MixedWorkload) for w in self._workloads) and self._free_light_nodes():
+            self._await_silence()
+            self._rig.check_agreement()
+
+    def _await_silence(self) -> None:
+        self._rig.await_silence()
+        self._each("check")  # A model can say which node is wrong; agreement only that one is.
+
+    def _free_light_nodes(self) -> bool:
+        """Discard refused work on the light nodes that could not compare heads, as a user would.
+
+        Its own commits on events that a fault destroyed keep such a node behind until then.
+        """
+        cluster, ends = self._cluster, self._rig.network.ends
+        stuck = [name for name in cluster.light if cluster[name].counters.get("undecided")]
+        refused = (end for name in stuck for end in ends[name].copy() if is_refused(end))
+        return sum(discard_refused(self._rig, end) or 0 for end in refused) > 0
+
+    def _actions(self) -> tuple[list[Fault], list[float]]:
         work: list[tuple[Fault, float]] = [
             (partial(self._work, workload), workload.weight)
             for workload in self._workloads
             if type(workload).step is not Workload.step and workload.weight > 0
         ]
-        faults = Faults(self._cluster, chosen).weighted()
+        sources = (Faults(self._cluster, self._faults), self._policies, self._mirrors)
+        faults = [fault for source in sources if source for fault in source.weighted()]
         actions, weights = [], []
         for group, share in ((work, 1 - _FAULT_SHARE), (faults, _FAULT_SHARE)):
             total = sum(weight for _, weight in group)

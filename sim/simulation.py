@@ -17,6 +17,7 @@ from .cluster import STORAGES, Cluster, StorageKind, rig_of
 from .errors import InvariantError
 from .faults import FAULTS
 from .mixed import MixedWorkload
+from .referrers import ReferenceWorkload
 from .result import Run
 from .runner import Runner
 from .shrink import shrink
@@ -30,6 +31,9 @@ DEFAULT_NODES: Final = (3, 8)
 DEFAULT_STEPS: Final = 60
 _LARGEST_MESH: Final = 12
 """A mesh sends each event over every link, so a seed does not choose one for more nodes."""
+_BUILT_IN_ONLY: Final = frozenset({"policy", "mirror"})
+"""Faults that show parts of transactions and undo commits, which an application need not expect."""
+_BUILT_IN_ONLY_SHARE: Final = 0.2
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -83,7 +87,10 @@ class Simulation:
         if not isinstance(topology, str) or not all(w.allows_light_nodes for w in self.workloads):
             any_light = 0
         light = any_light if self.light == "any" else self.light
+        faults = self._faults_for(seed)
         workloads = [kind() for kind in self.workloads]
+        if "policy" in faults:
+            workloads.append(ReferenceWorkload())
 
         def on_start(name: Name, node: Node) -> None:
             for workload in workloads:
@@ -102,10 +109,10 @@ class Simulation:
             on_start=on_start,
         ) as cluster:
             world = rig_of(cluster).world
-            runner = Runner(cluster, workloads)
+            runner = Runner(cluster, workloads, faults)
             digest = failure = None
             try:
-                runner.run(self.steps, self.faults, None if only is None else set(only))
+                runner.run(self.steps, None if only is None else set(only))
                 digest = cluster[cluster.full[0]].digest()
             except Exception as error:
                 # An invariant that broke earlier is the cause, and this error only its effect.
@@ -120,6 +127,13 @@ class Simulation:
         shape = topology if isinstance(topology, str) else "graph"
         facts = (seed, len(cluster.names), shape, storage, cluster.now, counts, digest, failure)
         return Run(*facts, tuple(runner.steps), trace, light=len(cluster.light))
+
+    def _faults_for(self, seed: int) -> set[str]:
+        """Policies and mirrors come in some seeds only, unless no other fault is chosen."""
+        others = set(self.faults) - _BUILT_IN_ONLY
+        is_drawn = not others or Random(f"{seed}/policy and mirror").random() < _BUILT_IN_ONLY_SHARE
+        is_built_in = bool(self.workloads) and set(self.workloads) <= set(WORKLOADS)
+        return set(self.faults) if is_drawn and is_built_in else others
 
     def shrink(self, run: Run, *, attempts: int = 400) -> Run:
         """The same failure in as few of the run's steps as `attempts` further runs can find."""
