@@ -89,7 +89,7 @@ class LightClient(Exchange):
     def _review_withheld(self) -> None:
         """Forget what is dropped or no longer followed, and have the peer send the rest anew."""
         if self._withheld.keys() - self.undecided:
-            self._interests.drop_undecided(self.undecided)
+            self._interests.drop_undecided(self.undecided, self._sender.has_work)
         followed = {each.selector.collection for each in self._interests.current.values()}
         gone = {key for key in self._withheld if key[0] not in followed}
         if gone := gone | (self._withheld.keys() & self._dropped):

@@ -15,6 +15,7 @@ from ....proto.query import encode_query
 from ...engine.removal import evict
 from ...engine.replica import Replica
 from ...query.selector import Selector
+from ...storage.storage import Record
 from ...write.changeset import ChangeSet, Hook
 from ..role import Upstream
 
@@ -127,12 +128,12 @@ class Interests(Hook):
             self.dropped([write.after.key for write in writes])
         return len(writes)
 
-    def drop_undecided(self, keys: frozenset[Key]) -> None:
-        """Evict those that no peer can compare and that hold no local work, to fetch them anew."""
+    def drop_undecided(self, keys: frozenset[Key], has_work: Callable[[Record], bool]) -> None:
+        """Evict those that no peer can compare and that have nothing to push, to fetch anew."""
         with self._lock:
             keys = keys.intersection(*[client.undecided for client in self._clients])
         records = self.replica.storage.records(keys).values() if keys else ()
-        self.drop({record.key: record.head for record in records if record.fetched})
+        self.drop({record.key: record.head for record in records if not has_work(record)})
 
     def note_fetched(self, ids: Iterable[EventId]) -> None:
         """These come from a peer, so no link has to push them. Forgetting that only costs bytes."""

@@ -9,7 +9,7 @@ from collections import defaultdict
 from typing import Final, NamedTuple
 
 from ....proto.errors import ProtocolError
-from ....proto.event import TransactionId
+from ....proto.event import Event, TransactionId
 from ....proto.ids import EventId, Key, split_ids
 from ....proto.limits import MAX_ASKED_IDS
 from ....proto.messages import Ask, Lacks
@@ -37,7 +37,9 @@ class Probe:
         self._reach = 1
         self._asked: set[EventId] | None = None
         self.lacking: dict[EventId, Lacking] = {}
-        self._members: dict[TransactionId, list[EventId]] | None = None
+        self.members: dict[TransactionId, list[EventId]] = {}
+        """What this node holds of each transaction that the peer lacks any of."""
+        self._scanned: dict[TransactionId, list[EventId]] | None = None
 
     @property
     def is_waiting(self) -> bool:
@@ -60,8 +62,9 @@ class Probe:
         for stored in looked_up(self._storage.events, sorted(ids)):
             event = stored.load()
             self.lacking[event.id] = Lacking(stored.position, event.parents, event.transaction)
-            if event.transaction.size > 1:
-                older.update(self._take_members(event.transaction))
+            if event.transaction not in self.members:
+                self.members[event.transaction] = self._members_beside(event)
+                older.update(self.members[event.transaction])
             if event.generation > 1 and (unasked := set(event.parents) - self._seen):
                 older |= unasked
                 oldest[event.key] = min(stored.ordinal, oldest.get(event.key, stored.ordinal))
@@ -70,12 +73,14 @@ class Probe:
         self._queue += sorted(older - self._seen)
         self._seen |= older
 
-    def _take_members(self, transaction: TransactionId) -> list[EventId]:
+    def _members_beside(self, member: Event) -> list[EventId]:
         """Fetched events lie in the log by entity, so only a scan finds a transaction's."""
-        if self._members is None:
-            self._members = defaultdict(list)
+        if member.transaction.size == 1:
+            return [member.id]
+        if self._scanned is None:
+            self._scanned = defaultdict(list)
             for stored in log_between(self._storage, 0, self._storage.log_end()):
                 event = stored.load()
                 if event.transaction.size > 1:
-                    self._members[event.transaction].append(event.id)
-        return self._members.pop(transaction, [])
+                    self._scanned[event.transaction].append(event.id)
+        return self._scanned.pop(member.transaction, [member.id])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ....proto.event import TransactionId
 from ....proto.ids import EventId, Key
 from ...engine.log import by_transaction
-from ...storage.storage import Stored
+from ...storage.storage import Record, Stored
 from ..exchange import Context
 from ..sender import Sender
 from .interests import Interests
@@ -29,9 +29,8 @@ class Pusher(Sender):
     def resume_with(self, probe: Probe) -> None:
         lacking, self._probed, self._passed_over = probe.lacking, probe.keys, set()
         self._lacking = {id: each for id, each in lacking.items() if each.position <= self.base}
-        self._unsent_members = {}
-        for event_id, each in self._lacking.items():
-            self._unsent_members.setdefault(each.transaction, []).append(event_id)
+        transactions = {each.transaction for each in self._lacking.values()}
+        self._unsent_members = {each: probe.members[each] for each in transactions}
         self.resume([each.position for each in lacking.values()], everything=False)
 
     def accounts_for(self, stored: Stored) -> bool:
@@ -40,6 +39,17 @@ class Pusher(Sender):
             return not self._interests.was_fetched(stored.id)
         is_probed = stored.load().key in self._probed
         return is_probed and stored.id not in self._passed_over
+
+    def has_work(self, record: Record) -> bool:
+        """Whether the entity may have events that the peer lacks and that can be pushed."""
+        if record.fetched or self.paused or record.key not in self._probed:
+            return not record.fetched
+        return any(
+            place.id not in self._passed_over
+            if place.id in self._lacking
+            else place.position > self.base and not self._interests.was_fetched(place.id)
+            for place in self._access.storage.places(record.key, 0, record.length)
+        )
 
     def _sendable(self, page: list[Stored]) -> list[Stored]:
         # What the peer was found to lack goes to it wherever it came from: a write may need it.
@@ -72,7 +82,8 @@ class Pusher(Sender):
                     self._passed_over.update(members)
             elif members := self._unsent_members.pop(transaction, None):
                 pending.append((transaction, members))
-                parents = (p for member in members for p in self._lacking[member].parents)
+                lacking = filter(None, map(self._lacking.get, members))
+                parents = (parent for each in lacking for parent in each.parents)
                 pending += [
                     (self._lacking[p].transaction, None) for p in parents if p in self._lacking
                 ]

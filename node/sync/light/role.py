@@ -1,5 +1,6 @@
 """A light node's `Role`."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
 from typing import NoReturn
 
@@ -7,6 +8,8 @@ from ....proto import messages as wire
 from ....proto.errors import AccessError, ValidationError
 from ....proto.event import Event
 from ....proto.ids import EventId, Key
+from ...engine.log import log_between
+from ...engine.source import outline_of
 from ...runtime.core import Core
 from ..exchange import Context, Exchange
 from ..policy import Policy, overrides
@@ -36,10 +39,21 @@ class LightRole(Interests, Role):
         raise ValidationError(f"a light node has no whole history to {purpose}")
 
     def discard(self, ids: Collection[EventId]) -> list[Event] | None:
-        if events := super().discard(ids):
+        if events := super().discard(self._with_later_parts(ids)):
             records = self.replica.storage.records({event.key for event in events})
             self.dropped(sorted(key for key, record in records.items() if not record.head))
         return events
+
+    def _with_later_parts(self, ids: Collection[EventId]) -> set[EventId]:
+        """Add the parts of transactions that build on `ids`. No peer is offered those to refuse."""
+        storage, found = self.replica.storage, set(ids)
+        log = log_between(storage, 0, storage.log_end()) if ids else ()
+        events = [outline_of(stored.load()) for stored in log]
+        held = Counter(event.transaction for event in events)
+        for event in sorted(events, key=lambda event: event.generation):
+            if held[event.transaction] < event.transaction.size and found & set(event.parents):
+                found.add(event.id)
+        return found
 
     def evict(
         self,

@@ -123,6 +123,28 @@ def test_local_work_on_such_an_entity_stays_until_it_is_discarded(restored):
     eventually(lambda: stars(light) == {"a": 1, "b": 1})
 
 
+def test_local_work_that_can_never_be_pushed_again_does_not_hold_others_up(new_node):
+    lost, hub, light = new_node(), new_node(), new_node(ephemeral=True)
+    for id in "ab":
+        create(lost, id, {"stars": Counter(0)})
+    hub.sync_with(lost)
+    for title in "xyz":
+        update(lost, "a", {"title": title})
+    with lost.begin() as tx:  # The snapshot's tip is a part, so there is nothing to refuse.
+        tx.edit("notes", "a")["title"] = "last"
+        tx.create("other")
+    light.live("notes")
+    light.sync_with(lost)
+    with light.begin() as tx:
+        tx.edit("notes", "a")["mine"] = True
+        tx.create("drafts")
+    with light.connect(lost.serve().url) as link:
+        assert link.evict("drafts", DEADLINE) == 1
+    star(hub, "a", "b")
+    assert not Wire(light, hub).settle().client.refusals.kept
+    assert stars(light) == {"a": 1, "b": 1}
+
+
 @pytest.mark.parametrize("seed", [7700257, 7700767])
 def test_simulated_runs_in_which_heads_cannot_be_compared_pass(seed):
     run = Simulation().run(seed)

@@ -2,8 +2,10 @@
 
 import pytest
 
-from anabranch import Model, Node, Policy, SyncError
+from anabranch import Model, Node, Policy, ReadOnly, SyncError
 from tests.helpers import DEADLINE, contents, create, update
+from tests.node.sync.test_light_atomicity import star, stars
+from tests.node.sync.wires import Wire
 
 
 class Note(Model, collection="notes"):
@@ -77,3 +79,38 @@ def test_a_node_that_may_only_write_can_wait_and_evict(light, open_node):
 def test_evict_takes_a_model(light, open_node):
     light.transact(lambda tx: tx.create(Note(title="x")))
     assert light.connect(open_node().serve().url).evict(Note, DEADLINE) == 1
+
+
+def test_a_transaction_is_pushed_to_a_peer_that_holds_a_part_of_it(open_node, light):
+    class HidesB(Policy):
+        def may_read(self, peer, collection, id):
+            return id != "b"
+
+    first, second = open_node(), open_node()
+    star(light, "a", "b")
+    light.sync_with(first)
+    Wire(second, first, HidesB()).settle()
+    assert stars(second) == {"a": 1}
+    Wire(light, second).settle()
+    assert stars(second) == {"a": 1, "b": 1}
+
+
+def test_a_discard_takes_along_fetched_parts_that_build_on_refused_work(open_node, light):
+    lenient, strict = open_node(), open_node()
+    light.live("notes", "id = 'a'")
+    star(light, "a")
+    light.sync_with(lenient)
+    star(lenient, "a", "b")
+    light.sync_with(lenient)
+    assert stars(light) == {"a": 2}
+    [refusal] = Wire(light, strict, ReadOnly()).settle().client.refusals.kept
+    assert len(light._role.discard(refusal.events)) == 2
+    assert stars(light) == {} and light.check().ok
+
+
+def test_a_discard_waits_for_the_verdict_on_a_later_commit(open_node, light):
+    star(light, "a")
+    [refusal] = Wire(light, open_node(), ReadOnly()).settle().client.refusals.kept
+    star(light, "a", "b")
+    assert light._role.discard(refusal.events) is None
+    assert stars(light) == {"a": 2, "b": 1}
