@@ -1,10 +1,10 @@
 """`Link.discard_refused` on a simulated connection, and the audit of what it drops."""
 
-from collections.abc import Collection
 from typing import Final
 
 from ..node.node import role_of
 from .errors import InvariantError
+from .ledger import with_descendants
 from .network import End
 from .rig import Rig
 
@@ -18,22 +18,24 @@ def is_refused(end: End) -> bool:
 
 
 def discard_refused(rig: Rig, end: End) -> int | None:
-    """Block as the call does. Returns how many events went, or `None` if it came to no end."""
-    ids = _ask(rig, end)
-    if ids is None:
-        return None
+    """Block as the call does. Returns how many events went, or `None` if the peer was too slow."""
     assert end.machine.node and end.access_audit
     name, holding = end.machine.name, end.holding
-    before = set(holding.ids)
-    with holding.discarding(end.access_audit.refused_lately):
-        events = role_of(end.machine.node).discard(ids)
-    rig.world.raise_failure()
-    if events is None:
-        return None
-    if kept := holding.ids.intersection(ids):
+    events, refused, before = None, set[bytes](), set[bytes]()
+    while events is None:  # More has been built on them meanwhile.
+        if (ids := _ask(rig, end)) is None:
+            return None
+        if ids and (ids, holding.ids) == (refused, before):
+            raise InvariantError("discard", f"node {name} would try for ever to discard")
+        refused, before = ids, set(holding.ids)
+        allowed = with_descendants(rig.world.ledger, end.access_audit.refused_lately)
+        with holding.discarding(allowed):
+            events = role_of(end.machine.node).discard(ids)
+        rig.world.raise_failure()
+    if kept := holding.ids & refused:
         text = f"node {name} still holds {rig.world.ledger.first_of(kept)}, which it discarded"
         raise InvariantError("discard", text)
-    if {event.id for event in events} != before.intersection(ids):
+    if not before & refused <= {event.id for event in events} <= before - holding.ids:
         raise InvariantError("discard", f"node {name} names other events than it discarded")
     end.session.restart()
     end.wake()
@@ -42,7 +44,7 @@ def discard_refused(rig: Rig, end: End) -> int | None:
     return len(events)
 
 
-def _ask(rig: Rig, end: End) -> Collection[bytes] | None:
+def _ask(rig: Rig, end: End) -> set[bytes] | None:
     """Offer everything again, and return what the peer refuses now."""
     session, slowest = end.session, rig.network.delay[1]
     answers: list[set[bytes]] = []

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import groupby
 from typing import NamedTuple, TypeAlias
 
 Key: TypeAlias = tuple[str, str]
@@ -104,12 +105,15 @@ class Ledger:
                     yield "causality", f"node {name} stored {entry} before its parents"
                 self._add(holding, entry)
         written = set(ids)
-        firsts = {e.transaction[0]: e for e in map(self.entries.get, reversed(ids)) if e}
-        for entry in reversed(firsts.values()):
+        entries = filter(None, map(self.entries.get, ids))
+        for _, (entry, *others) in groupby(entries, lambda entry: entry.transaction[0]):
+            if len(others) + 1 == len(entry.transaction):
+                continue
             rest = set(entry.transaction) - written
-            if not (rest.isdisjoint(holding.ids) and rest.isdisjoint(holding.discarded)):
-                holding.apart.update(entry.transaction)  # A part of it has shown before.
-            elif rest:
+            has_shown = not (rest.isdisjoint(holding.ids) and rest.isdisjoint(holding.discarded))
+            if has_shown or len(rest) + len(others) + 1 < len(entry.transaction):
+                holding.apart.update(entry.transaction)  # It lies in several places in the log.
+            if not has_shown:
                 holding.apart |= rest
                 if rest.difference(holding.unoffered):
                     text = f"node {name} shows {entry} without the rest of its transaction"
@@ -153,3 +157,11 @@ class Ledger:
         """The oldest of `ids`, in words."""
         known = (str(entry) for entry in self.entries.values() if entry.id in ids)
         return next(known, f"event {min(ids).hex()[:8]}")
+
+
+def with_descendants(ledger: Ledger, ids: Iterable[bytes]) -> set[bytes]:
+    found = set(ids)
+    for entry in ledger.entries.values():  # Parents come first.
+        if not entry.parents.isdisjoint(found):
+            found.add(entry.id)
+    return found

@@ -60,11 +60,11 @@ class Runner:
     def _settle(self) -> None:
         self._cluster.heal()
         self._await_silence()
-        if self._mirrors:
-            self._mirrors.check_settled()  # While the node may still hold only parts.
         if self._policies:
             self._policies.check_settled()
             self._policies.lift()
+        if self._mirrors:
+            self._mirrors.check_settled()  # No time has passed, so it may still hold only parts.
         if self._mirrors or self._policies:
             self._await_silence()
         self._rig.check_agreement()  # First, or a discard could hide work that was never pushed.
