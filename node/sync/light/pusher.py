@@ -20,6 +20,7 @@ class Pusher(Sender):
         self._interests = interests
         self._lacking: dict[EventId, Lacking] = {}
         self._unsent_members: dict[TransactionId, list[EventId]] = {}
+        self._held_members: dict[TransactionId, list[EventId]] = {}
         self._probed: set[Key] = set()
         self._passed_over: set[EventId] = set()
         """Events that the peer lacks, and whose transactions are not whole here."""
@@ -29,8 +30,9 @@ class Pusher(Sender):
     def resume_with(self, probe: Probe) -> None:
         lacking, self._probed, self._passed_over = probe.lacking, probe.keys, set()
         self._lacking = {id: each for id, each in lacking.items() if each.position <= self.base}
-        transactions = {each.transaction for each in self._lacking.values()}
-        self._unsent_members = {each: probe.members[each] for each in transactions}
+        self._unsent_members, self._held_members = {}, probe.members
+        for event_id, each in lacking.items():
+            self._unsent_members.setdefault(each.transaction, []).append(event_id)
         self.resume([each.position for each in lacking.values()], everything=False)
 
     def accounts_for(self, stored: Stored) -> bool:
@@ -75,9 +77,10 @@ class Pusher(Sender):
         while pending:
             transaction, members = pending.pop()
             if members is not None:
-                found = self._access.storage.events(members)
+                found = self._access.storage.events(self._held_members[transaction])
                 if len(found) == transaction.size:
-                    yield from sorted(found)
+                    unsent = set(members)  # The peer may hold a part.
+                    yield from sorted(stored for stored in found if stored.id in unsent)
                 else:
                     self._passed_over.update(members)
             elif members := self._unsent_members.pop(transaction, None):

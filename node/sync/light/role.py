@@ -39,19 +39,23 @@ class LightRole(Interests, Role):
         raise ValidationError(f"a light node has no whole history to {purpose}")
 
     def discard(self, ids: Collection[EventId]) -> list[Event] | None:
-        if events := super().discard(self._with_later_parts(ids)):
+        if events := super().discard(self._with_unoffered(ids)):
             records = self.replica.storage.records({event.key for event in events})
             self.dropped(sorted(key for key, record in records.items() if not record.head))
         return events
 
-    def _with_later_parts(self, ids: Collection[EventId]) -> set[EventId]:
-        """Add the parts of transactions that build on `ids`. No peer is offered those to refuse."""
+    def _with_unoffered(self, ids: Collection[EventId]) -> set[EventId]:
+        """Add what builds on `ids` and is offered to no peer, and so is refused by none.
+
+        That is a part of a transaction, or an event of an entity that was only fetched.
+        """
         storage, found = self.replica.storage, set(ids)
         log = log_between(storage, 0, storage.log_end()) if ids else ()
         events = [outline_of(stored.load()) for stored in log]
         held = Counter(event.transaction for event in events)
         for event in sorted(events, key=lambda event: event.generation):
-            if held[event.transaction] < event.transaction.size and found & set(event.parents):
+            is_part = held[event.transaction] < event.transaction.size
+            if found & set(event.parents) and (is_part or storage.record(event.key).fetched):
                 found.add(event.id)
         return found
 

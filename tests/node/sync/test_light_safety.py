@@ -91,7 +91,8 @@ def test_a_transaction_is_pushed_to_a_peer_that_holds_a_part_of_it(open_node, li
     light.sync_with(first)
     Wire(second, first, HidesB()).settle()
     assert stars(second) == {"a": 1}
-    Wire(light, second).settle()
+    wire = Wire(light, second).settle()
+    assert len(wire.events(wire.client)) == 1  # A refusal must not name what the peer holds.
     assert stars(second) == {"a": 1, "b": 1}
 
 
@@ -114,3 +115,16 @@ def test_a_discard_waits_for_the_verdict_on_a_later_commit(open_node, light):
     star(light, "a", "b")
     assert light._role.discard(refusal.events) is None
     assert stars(light) == {"a": 2, "b": 1}
+
+
+def test_a_discard_takes_along_later_events_of_an_entity_that_was_only_fetched(open_node, light):
+    lenient, strict = open_node(), open_node()
+    light.live("notes")
+    wire = Wire(light, lenient)
+    for ids in ("ab", "b"):
+        star(lenient, *ids)
+        wire.settle()
+    star(light, "a")
+    refusals = Wire(light, strict, ReadOnly()).settle().client.refusals.kept
+    assert len(light._role.discard([id for each in refusals for id in each.events])) == 4
+    assert stars(light) == {} and light.check().ok
