@@ -68,6 +68,8 @@ class StorageConformance(ABC):
             expect_equal(storage.history(A, 0, 10), [], "the history of an absent entity")
             expect_equal(storage.checkpoint(A)[0], UNNUMBERED, "an absent checkpoint's ordinal")
             expect_equal(storage.watermarks(), {}, "watermarks()")
+            expect_equal(storage.metadata(), {}, "metadata()")
+            expect(not storage.read_only, "a storage that can be written is not read_only")
 
     def test_every_kind_of_value_comes_back(self) -> None:
         values: list[object] = [
@@ -88,7 +90,10 @@ class StorageConformance(ABC):
             marks = {name: Watermark(at, name.encode()) for at, name in enumerate(_ODD_NAMES)}
             for name, mark in marks.items():
                 model.storage.set_watermark(name, mark)
+                model.storage.set_metadata(name, mark.note)
             expect_equal(model.storage.watermarks(), marks, "watermarks()")
+            notes = {name: mark.note for name, mark in marks.items()}
+            expect_equal(model.storage.metadata(), notes, "metadata()")
 
     def test_a_deleted_entity_keeps_its_head_and_leaves_scans(self) -> None:
         with self._model() as model:
@@ -174,6 +179,7 @@ class StorageConformance(ABC):
         with self._model() as model:
             for state_bytes in (32, _LARGE, _LARGE, 32):
                 model.advance(A, B, events=3, state_bytes=_LARGE)
+                model.check()  # The floor of the last turn stays under later events.
                 record = model.storage.record(A)
                 model.write(rebase(record, model.ids(A)[:-1], state_bytes=state_bytes))
                 model.check()
@@ -183,6 +189,8 @@ class StorageConformance(ABC):
             storage = model.storage
             _, first = model.advance(B, A, events=2, state_bytes=_LARGE)
             end = storage.log_end()
+            model.write(rebase(storage.record(A), model.ids(A)[:1]))
+            model.check()
             model.write(rebase(storage.record(A), model.ids(A), evict=True))
             model.check()
             expect(storage.log_end() >= end, "the end of the log never falls")
@@ -218,6 +226,7 @@ class StorageConformance(ABC):
                 with ThreadPoolExecutor(1) as pool, storage.hold([key]):
                     racing = pool.submit(rival.write, [theirs], theirs.events)
                     _elsewhere(lambda: model.check_records(storage, model.records))
+                    _elsewhere(storage.check_health)
                     model.advance(key)
                 expect(not racing.result(), "a writer that a hold kept off finds its record stale")
             model.check()
@@ -293,6 +302,10 @@ class StorageConformance(ABC):
             model.advance(A, state_bytes=_LARGE)
             model.write(step(model.storage.record(B), complete=False))
             model.storage.set_watermark("peer", Watermark(1))
+            for value in (b"first", b"\0\xff", b""):
+                model.storage.set_metadata("fact", value)
+                rival.metadata().clear()
+                expect_equal(rival.metadata(), {"fact": value}, "metadata()")
             if rival is not model.storage:
                 expect(rival.wait_for_others(_DEADLINE), "wait_for_others() notices a write")
                 expect(rival.record(B).fields is None, "an incomplete state's fields are withheld")
@@ -325,6 +338,10 @@ class StorageConformance(ABC):
                 "watermarks": storage.watermarks,
                 "set_watermark": lambda: storage.set_watermark("peer", Watermark(1)),
                 "verify": storage.verify,
+                "changes": lambda: storage.changes(0),
+                "metadata": storage.metadata,
+                "set_metadata": lambda: storage.set_metadata("fact", b""),
+                "check_health": storage.check_health,
             }
             for name, call in calls.items():
                 expect_error(ClosedError, call, f"{name}() on a closed storage")
@@ -352,6 +369,8 @@ class StorageConformance(ABC):
                             )
                         )
                 model.write(*writes)
+                if turn % 3 == 0:
+                    model.note_position()
                 if turn % 15 == 14:
                     model.check()
 

@@ -60,6 +60,7 @@ def step(
         length=before.length + events,
         revision=before.revision + 2,
         commits=before.commits + 3,
+        fetched=number % 2 == 0,
         fields=fields if life % 2 else {},
         state=OpaqueState(blake3(b"%d" % number).digest(state_bytes), complete),
         row=None,
@@ -76,12 +77,11 @@ def rebase(
         generation=before.generation,
         length=before.length,
         floor=Floor(before.head, before.generation),
-        fetched=True,
+        fetched=not before.fetched,
+        drops=before.drops + 1,
     )
     if evict:
-        after = after._replace(
-            head=Clock(), generation=0, life=0, fields={}, floor=None, drops=before.drops + 1
-        )
+        after = after._replace(head=Clock(), generation=0, life=0, fields={}, floor=None)
     return Write(before, after, (), rebased=True, dropped=dropped)
 
 
@@ -100,6 +100,13 @@ class Model:
         self._dropped: set[bytes] = set()
         self._dumps: dict[Key, dict[int, bytes]] = {}
         """By ordinal, the dumps from which the current state can be reached by replaying."""
+        self._changes: dict[int, set[Key]] = {0: set()}
+        """For some earlier values of `log_end`, the entities written since."""
+
+    def note_position(self) -> None:
+        """Every later `check` asks for the changes since now."""
+        changed = self._changes.setdefault(self.storage.log_end(), set())
+        expect(not changed, "every write moves log_end(), even one without new events")
 
     def advance(self, *keys: Key, events: int = 1, state_bytes: int = 32) -> list[Write]:
         """Move each of the entities on, in one write."""
@@ -116,6 +123,8 @@ class Model:
         ordinals: dict[bytes, int] = {}
         for write in writes:
             after = self.records[write.after.key] = write.after
+            for changed in self._changes.values():
+                changed.add(after.key)
             first = after.length - len(write.events) + 1
             ordinals |= {event.id: first + at for at, event in enumerate(write.events)}
             if write.rebased or after.key not in self._dumps:
@@ -137,7 +146,12 @@ class Model:
         for key in self.records:
             self._check_state(storage, storage.record(key))
         self._check_events(storage)
+        for position, changed in self._changes.items():
+            expect_equal(storage.changes(position), changed, f"changes({position})")
         expect_equal(storage.verify(), [], "verify()")
+        storage.check_health()
+        if storage is self.storage:
+            self.note_position()
 
     def check_records(self, reader: Reader, records: Mapping[Key, Record]) -> None:
         """Compare the reads of records, heads and fingerprints with `records`."""

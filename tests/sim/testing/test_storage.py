@@ -7,6 +7,7 @@ import pytest
 
 from anabranch.node.storage.memory.storage import MemoryStorage
 from anabranch.node.storage.sqlite import SqliteStorage
+from anabranch.proto.event import load_event
 from anabranch.sim.testing import StorageConformance
 
 
@@ -79,6 +80,40 @@ class NeverCloses(MemoryStorage):
         pass
 
 
+class FeedOmitsRemovals(MemoryStorage):
+    def changes(self, after):
+        log = self.log(after, self.log_end(), 2**40)
+        return {load_event(stored.id, stored.data).key for stored in log}
+
+
+class FeedNamesEverything(MemoryStorage):
+    def changes(self, after):
+        return super().changes(0)
+
+
+class KeepsFirstMetadata(MemoryStorage):
+    def set_metadata(self, name, value):
+        super().set_metadata(name, self.metadata().get(name, value))
+
+
+class HealthyWhenClosed(MemoryStorage):
+    def check_health(self):
+        pass
+
+
+class ClaimsReadOnly(MemoryStorage):
+    read_only = True
+
+
+def forgetting(**default):
+    class Forgetful(MemoryStorage):
+        def write(self, writes, log, guards=()):
+            writes = [each._replace(after=each.after._replace(**default)) for each in writes]
+            return super().write(writes, log, guards)
+
+    return Forgetful
+
+
 class RebasesLazily(SqliteStorage):
     def write(self, writes, log, guards=()):
         return super().write([each._replace(rebased=False) for each in writes], log, guards)
@@ -98,6 +133,14 @@ class RebasesLazily(SqliteStorage):
         (WatermarksFall, "a_watermark"),
         (ShortPrefixesOnly, "random_writes"),
         (NeverCloses, "a_closed_storage"),
+        (FeedOmitsRemovals, "an_emptied_head"),
+        (FeedNamesEverything, "a_deleted_entity"),
+        (KeepsFirstMetadata, "others_on"),
+        (HealthyWhenClosed, "a_closed_storage"),
+        (ClaimsReadOnly, "a_new_storage"),
+        (forgetting(floor=None), "a_rebased_write"),
+        (forgetting(drops=0), "a_rebased_write"),
+        (forgetting(fetched=False), "a_rebased_write"),
     ],
 )
 def test_the_suite_catches_a_broken_storage(broken, test, tmp_path):
