@@ -21,17 +21,20 @@ def discard_refused(rig: Rig, end: End) -> int | None:
     """Block as the call does. Returns how many events went, or `None` if the peer was too slow."""
     assert end.machine.node and end.access_audit
     name, holding = end.machine.name, end.holding
-    events, refused, before = None, set[bytes](), set[bytes]()
-    while events is None:  # More has been built on them meanwhile.
-        if (ids := _ask(rig, end)) is None:
+    last_attempt = None
+    while True:
+        if (refused := _ask(rig, end)) is None:
             return None
-        if ids and (ids, holding.ids) == (refused, before):
+        before = set(holding.ids)
+        if (refused, before) == last_attempt:
             raise InvariantError("discard", f"node {name} would try for ever to discard")
-        refused, before = ids, set(holding.ids)
+        last_attempt = refused, before
         allowed = with_descendants(rig.world.ledger, end.access_audit.refused_lately)
         with holding.discarding(allowed):
-            events = role_of(end.machine.node).discard(ids)
+            events = role_of(end.machine.node).discard(refused)
         rig.world.raise_failure()
+        if events is not None:  # Otherwise more has been built on them meanwhile.
+            break
     if kept := holding.ids & refused:
         text = f"node {name} still holds {rig.world.ledger.first_of(kept)}, which it discarded"
         raise InvariantError("discard", text)

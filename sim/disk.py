@@ -8,6 +8,7 @@ import os
 import shutil
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from types import MethodType
 from typing import Any, Final, Protocol, cast
 
 from ..backends import PropertyBackend
@@ -141,6 +142,7 @@ class Drive:
         self._storage: Storage | None = storage
         self._before_write = before_write
         self._after_write = after_write
+        self._methods: list[str] = []
 
     @property
     def storage(self) -> Storage:
@@ -149,7 +151,11 @@ class Drive:
     def __getattr__(self, name: str) -> Any:
         if self._storage is None:
             raise ClosedError("the node has crashed; take the restarted one from the cluster")
-        return getattr(self._storage, name)
+        found = getattr(self._storage, name)
+        if isinstance(found, MethodType) and not hasattr(Drive, name):
+            self._methods.append(name)
+            setattr(self, name, found)  # Later calls skip the failed lookup that leads here.
+        return found
 
     def write(self, writes: Sequence[Write], *arguments: Any, **options: Any) -> bool:
         write = self.__getattr__("write")
@@ -164,3 +170,5 @@ class Drive:
 
     def close(self) -> None:
         self._storage = None
+        while self._methods:
+            delattr(self, self._methods.pop())

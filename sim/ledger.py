@@ -46,6 +46,9 @@ class Holding:
     refused: Collection[bytes] = ()
     """The events that the present write may discard."""
 
+    def seen(self, collection: str, ids: Iterable[str]) -> list[frozenset[bytes]]:
+        return [self.by_key.get((collection, id), frozenset()) for id in ids]
+
     def copy(self) -> "Holding":
         tables = (dict(self.by_key), dict(self.tips))
         sets = (set(self.own), set(self.discarded), set(self.apart))

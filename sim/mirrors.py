@@ -61,7 +61,9 @@ class Mirrors:
         name = rng.choice(list(self._mirrors))
         path = self._mirrors[name].path
         if not os.path.exists(path):
-            return f"node {name} has no mirror to tear yet"
+            if self._rig.machines[name].node is None:
+                return f"node {name} is down, and has no mirror to tear"
+            self._flush_and_rebuild(name, full=False)
         size = os.path.getsize(path)
         lost = min(rng.randint(1, _LONGEST_TEAR), size)
         os.truncate(path, size - lost)

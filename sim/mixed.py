@@ -42,6 +42,7 @@ _RANKS: Final = (None, 1, 2, 3)
 _TEMPLATES: Final = {"body": "Hi 😀!", "shifting": ""}
 """Initial texts that several nodes may create independently, and that must then appear once."""
 _ALPHABETS: Final = (range(0x400, 0x500), range(0x4E00, 0xA000), range(0x20000, 0x110000))
+_NOTHING: Final[frozenset[bytes]] = frozenset()
 _LARGE: Final = 2500
 """Bytes beyond which SQLite keeps an entity as a checkpoint and a tail of events."""
 
@@ -63,10 +64,12 @@ class MixedWorkload(Workload):
         self._outcomes: dict[frozenset[bytes], Outcome] = {}
         self._ids: dict[str, None] = {}
         self._checked: dict[Name, dict[str, frozenset[bytes]]] = {}
+        self._rows: dict[Name, Rows] = {}
+        """As of the last `check`."""
         self._alphabets = [iter(alphabet) for alphabet in _ALPHABETS]
 
     def on_start(self, name: Name, node: Node) -> None:
-        self._checked[name] = {}
+        self._checked[name], self._rows[name] = {}, {}
         self._views.on_start(name, node)
 
     def setup(self, cluster: Cluster) -> None:
@@ -96,15 +99,17 @@ class MixedWorkload(Workload):
         return text
 
     def check(self, cluster: Cluster) -> None:
+        holdings = rig_of(cluster).world.ledger.holdings
         for name, node in cluster.running.items():
-            checked = self._checked[name]
+            checked, by_key = self._checked[name], holdings[name].by_key
             for id in self._ids:
-                seen = cluster.seen(name, _COLLECTION, id)
-                if checked.get(id) != seen:
+                seen = by_key.get((_COLLECTION, id), _NOTHING)
+                if (old := checked.get(id)) is not seen and old != seen:
                     checked[id] = seen
                     entity = node.get(_COLLECTION, id)
                     self._compare(name, id, seen, None if entity is None else dict(entity))
-            self._views.check(name, self._rows(name))
+                    self._rows[name] = {**self._rows[name], id: self._outcome(seen)}
+            self._views.check(name, self._rows[name])
 
     def check_settled(self, cluster: Cluster) -> None:
         for name, node in cluster.running.items():
@@ -114,11 +119,7 @@ class MixedWorkload(Workload):
         full = cluster.full[0]
         for name in cluster.light:
             is_current = partial(self._is_current, cluster, name, full)
-            self._views.check_current(name, self._rows(name), self._rows(full), is_current)
-
-    def _rows(self, name: Name) -> Rows:
-        """As of the last `check`."""
-        return {id: self._outcome(seen) for id, seen in self._checked[name].items() if seen}
+            self._views.check_current(name, self._rows[name], self._rows[full], is_current)
 
     def _is_current(self, cluster: Cluster, light: Name, full: Name, id: str) -> bool:
         ours, theirs = (cluster.seen(name, _COLLECTION, id) for name in (light, full))

@@ -52,6 +52,7 @@ class Outcome:
         self.life = max([change.life for change in ordered], default=0)
         self.exists = self.life % 2 == 1
         self._intents: dict[str, list[Intent]] = {}
+        self._passed_texts: set[tuple[str, str]] = set()
         for change in ordered:
             if change.life == self.life:  # A deletion beats all that it had not seen.
                 for field, intent in change.intents.items():
@@ -93,7 +94,7 @@ class Outcome:
             if self.exists == (fields is not None):
                 return None
             return "it should exist" if self.exists else "it should not exist"
-        expected = {field for field in self._intents if self.kind(field) is not Remove}
+        expected = {field for field, each in self._intents.items() if type(each[-1]) is not Remove}
         if odd := expected ^ fields.keys():
             return f"the field {min(odd)!r} should {'' if min(odd) in expected else 'not '}be there"
         for field in sorted(expected):
@@ -108,6 +109,8 @@ class Outcome:
         if type(last) is Add:
             total = self.total(field)
             return None if same(value, total) else f"the increments add up to {total}"
+        if type(value) is str and (field, value) in self._passed_texts:
+            return None
         characters = self.characters(field)
         if type(value) is not str or len(value) != len(characters) or set(value) != characters:
             return f"its characters should be {''.join(sorted(characters))!r:.80}, once each"
@@ -117,6 +120,7 @@ class Outcome:
             if order != sorted(order):
                 a, b = next(pair for pair in pairwise(order) if pair[0] > pair[1])
                 return f"a writer saw {value[a]!r} before {value[b]!r}"
+        self._passed_texts.add((field, value))
         return None
 
 

@@ -83,8 +83,9 @@ class ReferenceWorkload(Workload):
         return "; ".join(done)
 
     def check(self, cluster: Cluster) -> None:
+        holdings = rig_of(cluster).world.ledger.holdings
         for name, node in cluster.running.items():
-            seen = [cluster.seen(name, _SOURCES, id) for id in _SOURCE_IDS]
+            seen = holdings[name].seen(_SOURCES, _SOURCE_IDS)
             if self._checked.get(name) != seen:
                 self._checked[name] = seen
                 _compare(name, node, _targets(node))

@@ -76,8 +76,9 @@ class TreeWorkload(Workload):
         return f"moves {a} under {b}, while node {other} moves {b} under {a}"
 
     def check(self, cluster: Cluster) -> None:
+        holdings = rig_of(cluster).world.ledger.holdings
         for name, node in cluster.running.items():
-            seen = [cluster.seen(name, _COLLECTION, id) for id in _IDS]
+            seen = holdings[name].seen(_COLLECTION, _IDS)
             if self._checked.get(name) != seen:
                 self._checked[name] = seen
                 shown = _walk(node)

@@ -94,7 +94,7 @@ class Views:
         for view, live in self._open[name].items():
             items = live.items
             old_rows, old_items = self._passed.get((name, view), (None, []))
-            if rows == old_rows and list(map(id, items)) == list(map(id, old_items)):
+            if rows is old_rows and list(map(id, items)) == list(map(id, old_items)):
                 continue
             self._passed[name, view] = rows, items
             found, expected = [item.id for item in items], view.evaluate(rows)

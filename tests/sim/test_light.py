@@ -7,7 +7,7 @@ import pytest
 
 from anabranch import Text, ValidationError
 from anabranch.node.sync.light.answer import LONG_GAP
-from anabranch.sim import WORKLOADS, Cluster, Simulation, Workload
+from anabranch.sim import FAULTS, WORKLOADS, Cluster, Simulation, Workload
 from tests.helpers import create, update
 
 
@@ -163,6 +163,13 @@ def test_light_nodes_meet_every_fault():
     totals = sum((Counter(run.counts) for run in runs), Counter())
     assert totals.keys() >= {"snapshots", "evictions", "budget_resumes"}
     assert "3 (light)" in runs[0].to_html()
+
+
+@pytest.mark.parametrize("seed", [9100456, 9100640])
+def test_settling_discards_the_refused_work_that_keeps_a_light_node_behind(seed):
+    faults = [fault for fault in FAULTS if fault not in ("policy", "mirror")]
+    run = Simulation(nodes=(4, 6), light=2, faults=faults).run(seed)
+    assert run.ok and run.counts["undecided"] and run.counts["discard"], run
 
 
 def test_a_seed_chooses_light_nodes_only_if_every_workload_allows_them():

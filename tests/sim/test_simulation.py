@@ -22,6 +22,8 @@ KINDS = {
     "clone": {"clone"},
     "failed-write": {"failed write"},
     "skew": {"skew"},
+    "policy": {"policy"},
+    "mirror": {"mirror", "torn mirror"},
 }
 ALL_KINDS = set().union(*KINDS.values())
 
@@ -44,7 +46,7 @@ def test_a_slice_of_the_seeds_passes_and_meets_every_fault():
     runs = [Simulation().run(seed) for seed in range(30)]
     assert [str(run) for run in runs if not run.ok] == []
     totals = sum((Counter(run.counts) for run in runs), Counter())
-    assert totals.keys() >= ALL_KINDS | {"destroyed", "timeouts"}
+    assert totals.keys() >= ALL_KINDS | {"destroyed", "timeouts", "discard"}
     assert {run.topology for run in runs} == {"line", "ring", "star", "mesh", "random"}
     assert {run.storage for run in runs} == {"memory", "sqlite", "mixed"}
     assert {run.nodes for run in runs} == set(range(3, 9))
@@ -72,6 +74,17 @@ def test_only_the_chosen_fault_happens(fault):
 @pytest.mark.parametrize("nodes", [1, 2])
 def test_the_smallest_clusters_take_every_fault(nodes):
     Simulation(nodes=nodes).check(range(3))
+
+
+def test_an_applications_workload_meets_no_policy_and_no_mirror():
+    simulation = Simulation(nodes=3, faults=["policy", "mirror"], workloads=[*WORKLOADS, Workload])
+    run = simulation.run(0)
+    assert run.ok and not run.counts.keys() & ALL_KINDS
+
+
+def test_a_seed_with_policies_and_mirrors_is_one_run():
+    simulation = Simulation(nodes=4, light=1, faults=["policy", "mirror"])
+    assert simulation.run(5) == simulation.run(5)
 
 
 def test_a_seed_is_one_run():
