@@ -33,7 +33,7 @@ _LARGEST_MESH: Final = 12
 """A mesh sends each event over every link, so a seed does not choose one for more nodes."""
 _BUILT_IN_ONLY: Final = frozenset({"policy", "mirror"})
 """Faults that show parts of transactions and undo commits, which an application need not expect."""
-_BUILT_IN_ONLY_SHARE: Final = 0.2
+_BUILT_IN_ONLY_SHARE: Final = 0.125
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -20,7 +20,7 @@ def star(node, *ids):
 
 @pytest.fixture
 def apart(new_node):
-    """The light node's snapshot of `a` has two events that only the linked first hub has."""
+    """The snapshot of `a` has two events that only the first hub, still linked, has."""
     first, second, light = new_node(), new_node(), new_node(ephemeral=True)
     for id in "abc":
         create(first, id, {"stars": Counter(0)})
