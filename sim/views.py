@@ -17,7 +17,7 @@ Rows: TypeAlias = Mapping[str, Outcome]
 """What the reference model makes of the entities on one node, by id."""
 
 
-class View(NamedTuple):
+class Watched(NamedTuple):
     query: str
     matches: Callable[[str, Outcome], bool] = lambda id, row: True
     order: Callable[[Outcome], Any] = lambda row: 0
@@ -37,20 +37,20 @@ def _down(row: Outcome, field: str) -> tuple[bool, int]:
 
 
 VIEWS: Final = (
-    View("ORDER BY id"),
-    View("rank >= 2", lambda id, row: (row.value("rank") or 0) >= 2),
-    View("rank != 1 AND id IN ('a', 'b')", lambda id, row: row.value("rank") != 1 and id in "ab"),
-    View(
+    Watched("ORDER BY id"),
+    Watched("rank >= 2", lambda id, row: (row.value("rank") or 0) >= 2),
+    Watched("rank != 1 AND id IN ('a', 'b')", lambda id, row: row.value("rank") != 1 and id in "ab"),
+    Watched(
         "rank IS NULL OR score < 0",
         lambda id, row: row.value("rank") is None or (row.value("score") or 0) < 0,
     ),
-    View("ORDER BY score DESC LIMIT 2", order=lambda row: _down(row, "score"), limit=2),
-    View(
+    Watched("ORDER BY score DESC LIMIT 2", order=lambda row: _down(row, "score"), limit=2),
+    Watched(
         "ORDER BY rank DESC, score LIMIT 3",
         order=lambda row: (_down(row, "rank"), _up(row, "score")),
         limit=3,
     ),
-    View(
+    Watched(
         "rank != 3 ORDER BY rank LIMIT 1",
         lambda id, row: row.value("rank") != 3,
         lambda row: _up(row, "rank"),
@@ -65,8 +65,8 @@ class Views:
 
     def __init__(self, collection: str) -> None:
         self._collection = collection
-        self._open: dict[Name, dict[View, Live[Entity]]] = {}
-        self._passed: dict[tuple[Name, View], tuple[Rows, list[Entity]]] = {}
+        self._open: dict[Name, dict[Watched, Live[Entity]]] = {}
+        self._passed: dict[tuple[Name, Watched], tuple[Rows, list[Entity]]] = {}
         """The last check of each view. Entities are immutable, so the same ones pass again."""
 
     def on_start(self, name: Name, node: Node) -> None:

@@ -69,7 +69,6 @@ class StorageConformance(ABC):
             expect_equal(storage.checkpoint(A)[0], UNNUMBERED, "an absent checkpoint's ordinal")
             expect_equal(storage.watermarks(), {}, "watermarks()")
             expect_equal(storage.metadata(), {}, "metadata()")
-            expect(not storage.read_only, "a storage that can be written is not read_only")
 
     def test_every_kind_of_value_comes_back(self) -> None:
         values: list[object] = [

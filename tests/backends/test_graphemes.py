@@ -144,7 +144,7 @@ def test_one_change_in_a_large_text_segments_only_what_is_near(monkeypatch):
 
 def test_latin_text_is_diffed_without_importing_regex():
     script = (
-        "import sys; from anabranch.backends.text.backend import splices\n"
+        "import sys; from anabranch.backends.text.edits import splices\n"
         "assert len(splices('one caf\\xe9 in town', 'One caf\\xe9 in town!')) == 2\n"
         "assert 'regex' not in sys.modules"
     )

@@ -9,7 +9,7 @@ from anabranch.node.engine.feed import Cursor
 from anabranch.node.mirror import backlog, canonical
 from anabranch.node.mirror.file import MirrorFile
 from anabranch.node.query import journal
-from anabranch.node.rules.links import Referrers
+from anabranch.node.rules.rulebook import Referrers
 from anabranch.node.sync.access import Access
 from anabranch.node.sync.full.role import FullRole
 from anabranch.node.sync.policy import Policy

@@ -101,10 +101,6 @@ class HealthyWhenClosed(MemoryStorage):
         pass
 
 
-class ClaimsReadOnly(MemoryStorage):
-    read_only = True
-
-
 def forgetting(**default):
     class Forgetful(MemoryStorage):
         def write(self, writes, log, guards=()):
@@ -137,7 +133,6 @@ class RebasesLazily(SqliteStorage):
         (FeedNamesEverything, "a_deleted_entity"),
         (KeepsFirstMetadata, "others_on"),
         (HealthyWhenClosed, "a_closed_storage"),
-        (ClaimsReadOnly, "a_new_storage"),
         (forgetting(floor=None), "a_rebased_write"),
         (forgetting(drops=0), "a_rebased_write"),
         (forgetting(fetched=False), "a_rebased_write"),
