@@ -3,7 +3,8 @@
 A node may hold only a part of a transaction, if a policy hides the rest. One rule says when a part
 is applied: once all that its source holds of the transaction has arrived, or if another part is
 stored already. A link's message has all of that, a mirror's line says how many events it is, and
-`apply` cannot say, so there it is the whole transaction.
+`apply` cannot say, so there it is the whole transaction. `apply` sees a stored part only if it is
+given one of its events, or while it waits.
 """
 
 import logging

@@ -9,7 +9,7 @@ from typing import Final
 
 from blake3 import blake3
 
-from ...proto.errors import AccessError, InvalidEventError, ProtocolError, VersionError
+from ...proto.errors import InvalidEventError, ProtocolError, VersionError
 from ...proto.event import Event, decode_event
 from ...proto.ids import EventId, describe
 from ...proto.limits import BATCH_WEIGHT, MAX_REASON, MAX_TRANSACTION_EVENTS, MAX_UNREPORTED_BYTES
@@ -86,7 +86,7 @@ class Receiver:
         for group in by_transaction(self._decode(message, undecodable)):
             if self._access.limits_writes and (denial := self._denial(group)):
                 self._replica.counters["refusals"] += 1
-                refused.append(self._refuse(group, "access", str(denial)))
+                refused.append(self._refuse(group, "access", denial))
                 continue
             # A part is yielded only once what follows it has been decoded, so any bad bytes next
             # to it are known by now. They may have been its missing member.
@@ -112,17 +112,19 @@ class Receiver:
                 reason = str(error)[:MAX_REASON]
                 undecodable.append(Refused(blake3(data).digest(), "invalid", reason))
 
-    def _denial(self, group: Group) -> AccessError | None:
+    def _denial(self, group: Group) -> str | None:
         denied = [event for event in group if not self._access.may_write(event.key)]
-        if denied:
-            # Passing on what this node has already is no write.
-            held = {stored.id for stored in self._access.storage.events([e.id for e in denied])}
-            for event in denied:
-                if event.id not in held:
-                    return AccessError(f"writing {describe(event.key)} is not allowed")
-        return None
+        held = self._held(denied) if denied else ()  # Passing on what is here already is no write.
+        new = [event for event in denied if event.id not in held]
+        return f"writing {describe(new[0].key)} is not allowed" if new else None
+
+    def _held(self, events: Group) -> set[EventId]:
+        return {stored.id for stored in self._access.storage.events([e.id for e in events])}
 
     def _refuse(self, events: Group, code: str, reason: str) -> Refused:
         if len(self._troubled) < _MAX_REMEMBERED:
             self._troubled.update(hash(event.key) for event in events)
-        return Refused(b"".join([event.id for event in events]), code, reason[:MAX_REASON])
+        # The peer could not discard a stored member: what builds on that is not refused.
+        held = self._held(events)
+        ids = [event.id for event in events if event.id not in held]
+        return Refused(b"".join(ids), code, reason[:MAX_REASON])

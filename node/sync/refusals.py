@@ -17,7 +17,7 @@ class Refusal:
     """One transaction that a link could not deliver."""
 
     events: tuple[EventId, ...]
-    """The ids of its events."""
+    """The ids of its events, without any that the refusing side holds already."""
     code: str
     """One of "access" (a policy), "invalid" and "orphan" (it builds on a refused one)."""
     reason: str

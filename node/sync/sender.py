@@ -48,6 +48,8 @@ class Sender:
         """Events from this peer that the cursor has not passed yet."""
         self._in_flight: deque[_InFlight] = deque()
         self._unacknowledged = 0
+        self._stale = 0
+        """How many of the messages in flight were sent before the last round began."""
         self._stalled = False
         self.cursor = 0
         self.paused = True
@@ -57,6 +59,7 @@ class Sender:
         self.paused = True
         self.base = self._access.storage.log_end()
         self._echoes.clear()
+        self._stale = len(self._in_flight)
         self._context.barrier.reset()
         self._context.refusals.clear()
 
@@ -126,7 +129,9 @@ class Sender:
         done = [self._in_flight.popleft() for _ in range(ack.messages)]
         self._unacknowledged -= sum(message.size for message in done)
         first = min(message.first for message in done)
-        self._context.refusals.add(ack.refused, by_peer=True, position=first)
+        if ack.messages > self._stale:  # Otherwise the round offers what it refuses again.
+            self._context.refusals.add(ack.refused, by_peer=True, position=first)
+        self._stale = max(self._stale - ack.messages, 0)
 
     @property
     def acknowledged(self) -> int:

@@ -1,0 +1,47 @@
+"""A link reports the refusals that stand now, in a form that can be discarded."""
+
+from anabranch import Policy
+from tests.node.sync.test_light_atomicity import star, stars
+from tests.node.sync.wires import Wire
+
+
+class Switch(Policy):
+    writes = False
+
+    def may_write(self, peer, collection, id):
+        return self.writes
+
+
+class Hides(Policy):
+    def __init__(self, id):
+        self.id = id
+
+    def may_read(self, peer, collection, id):
+        return id != self.id
+
+    def may_write(self, peer, collection, id):
+        return id != "b"
+
+
+def test_a_refusal_from_before_a_round_is_not_kept(new_node):
+    node, other, policy = new_node(), new_node(), Switch()
+    wire = Wire(other, node, client_policy=policy).settle()
+    star(node, "a")
+    wire.carry(wire.hub)  # It is refused, and the Ack is still to come.
+    policy.writes = True
+    wire.hub.restart()
+    wire.carry(wire.hub)
+    wire.settle()
+    assert stars(other) == {"a": 1}
+    assert not wire.hub.refusals.kept
+
+
+def test_a_discard_ends_if_the_peer_holds_and_hides_a_part(new_node):
+    node, hub = new_node(), new_node()
+    star(node, "a", "b")
+    star(node, "a")
+    Wire(hub, node, Hides("b")).settle()  # The hub gets only `a`.
+    refusals = Wire(node, hub, Hides("a")).settle().client.refusals.kept
+    discarded = node._role.discard({id for refusal in refusals for id in refusal.events})
+    assert [event.entity for event in discarded] == ["b"]
+    assert stars(node) == stars(hub) == {"a": 2}
