@@ -423,18 +423,9 @@ class Node(HasCore, AsyncClosing):
         authentication or `insecure=True`. Web pages are refused unless they are among `origins`.
         With a `signing_key`, light nodes that trust it get a snapshot in place of a long gap.
         """
-        server = self._server(
-            host,
-            port,
-            token=token,
-            policy=policy,
-            ssl=ssl,
-            signing_key=signing_key,
-            insecure=insecure,
-            origins=origins,
-            max_connections=max_connections,
-            heartbeat=heartbeat,
-        )
+        access = {"token": token, "policy": policy, "origins": origins, "insecure": insecure}
+        limits = {"max_connections": max_connections, "heartbeat": heartbeat}
+        server = self._server(host, port, ssl=ssl, signing_key=signing_key, **access, **limits)
         return self._start(server)
 
     def connect(
@@ -453,10 +444,8 @@ class Node(HasCore, AsyncClosing):
         silent for three times `heartbeat` seconds is given up. `proxy` is the URL of an HTTP proxy,
         or `None` for none. By default the environment's is used where the direct route fails.
         """
-        link = self._link(
-            url, token=token, policy=policy, ssl=ssl, heartbeat=heartbeat, proxy=proxy
-        )
-        return self._start(link)
+        options = {"token": token, "policy": policy, "heartbeat": heartbeat}
+        return self._start(self._link(url, ssl=ssl, proxy=proxy, **options))
 
     async def serve_async(
         self,

@@ -39,7 +39,9 @@ def _down(row: Outcome, field: str) -> tuple[bool, int]:
 VIEWS: Final = (
     Watched("ORDER BY id"),
     Watched("rank >= 2", lambda id, row: (row.value("rank") or 0) >= 2),
-    Watched("rank != 1 AND id IN ('a', 'b')", lambda id, row: row.value("rank") != 1 and id in "ab"),
+    Watched(
+        "rank != 1 AND id IN ('a', 'b')", lambda id, row: row.value("rank") != 1 and id in "ab"
+    ),
     Watched(
         "rank IS NULL OR score < 0",
         lambda id, row: row.value("rank") is None or (row.value("score") or 0) < 0,

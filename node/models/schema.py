@@ -32,6 +32,8 @@ class _UndefinedNameError(ValidationError):
 class Schema:
     """A model's `Adapter`."""
 
+    parameter = staticmethod(plain_parameter)
+
     def __init__(
         self,
         model: type[Adapted],
@@ -85,9 +87,6 @@ class Schema:
 
     def fields_of(self, instance: Any) -> dict[str, Any]:
         return {name: f.marked(f.store(getattr(instance, name))) for name, f in self.fields.items()}
-
-    def parameter(self, value: object) -> object:
-        return plain_parameter(value)
 
     def resolve_if_possible(self) -> None:
         with suppress(_UndefinedNameError):

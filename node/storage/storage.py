@@ -174,6 +174,7 @@ class Reader(Protocol):
 
     def record(self, key: Key) -> Record:
         """The entity's record, or `Record.absent(key)`."""
+        return self.records([key])[key]
 
     def records(self, keys: Collection[Key]) -> dict[Key, Record]:
         """`record` for each key, all as of one moment."""
@@ -251,6 +252,7 @@ class Storage(Reader, Protocol):
 
         `through` is at most a value of `log_end`. The result may end inside a transaction.
         """
+        return self.log_at(range(after + 1, through + 1), max_bytes)
 
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         """Like `log`, for the given ascending positions."""

@@ -16,9 +16,7 @@ from .records import fields_to_json, to_record
 
 # One object over many lines, as in a file of settings, counts only if it has an id.
 _RECORDS: Final = FileKind(
-    "a file of JSON records",
-    r'\[\s*(\{|\]$)|\{ *["}]|\{\s*"\$id"',
-    (".json", ".jsonl", ".ndjson"),
+    "a file of JSON records", r'\[\s*(\{|\]$)|\{ *["}]|\{\s*"\$id"', (".json", ".jsonl", ".ndjson")
 )
 
 

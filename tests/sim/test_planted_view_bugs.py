@@ -7,7 +7,7 @@ import pytest
 from anabranch.node.query.window import Window
 from anabranch.node.sync.light.answer import AnswerBuilder
 from anabranch.node.sync.light.interests import Interests
-from anabranch.node.sync.light.probe import Probe
+from anabranch.node.sync.light.pusher import Probe
 from anabranch.node.sync.light.subscriptions import Subscriptions
 from anabranch.node.sync.light.target import Target
 from anabranch.node.trees.shape import Shape

@@ -22,6 +22,7 @@ from ..storage import (
     Reader,
     Record,
     Sieve,
+    Storage,
     Stored,
     Watermark,
     Write,
@@ -151,7 +152,7 @@ class MemoryReader:
         return [total(group) for group in groups]
 
 
-class MemoryStorage(MemoryReader):
+class MemoryStorage(MemoryReader, Storage):
     shared = False
 
     def __init__(self) -> None:
@@ -213,9 +214,6 @@ class MemoryStorage(MemoryReader):
     def log_end(self) -> int:
         with self._tables.lock:
             return len(self._tables.log)
-
-    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
-        return self.log_at(range(after + 1, through + 1), max_bytes)
 
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         log = self._tables.log

@@ -5,7 +5,7 @@ ever left open on the server.
 """
 
 import threading
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from typing import Any, Final
@@ -21,7 +21,7 @@ from ....proto.ordering import least_string, value_key
 from ....proto.packing import pack
 from ..indexes import unpack_index
 from ..rows import BUCKET_DIGITS, WRITTEN_COLUMNS, deserialise, prefix_range, totals_by_digit
-from ..storage import UNNUMBERED, EventPlace, Head, Index, Record, Sieve, Stored
+from ..storage import UNNUMBERED, EventPlace, Head, Index, Reader, Record, Sieve, Stored
 from .filters import condition_of
 from .pool import Blobs, Connection, Parameters, PostgresPool, fetch, run_script
 
@@ -101,7 +101,7 @@ def _sifted(rows: Iterable[Any], index: Index, sieve: Sieve) -> Iterator[tuple[b
             yield row[-1] if index.paths else value_key(record.id), record
 
 
-class PostgresReader(ABC):
+class PostgresReader(Reader):
     @abstractmethod
     def fetch(self, sql: str, *parameters: object) -> list[Any]:
         """The rows of one statement."""
@@ -142,9 +142,6 @@ class PostgresReader(ABC):
                 size = min(4 * size, _LARGEST_PAGE)
                 rows = reader.fetch(sql, *parameters, low, high, size)
             yield from rows
-
-    def record(self, key: Key) -> Record:
-        return self.records([key])[key]
 
     def records(self, keys: Collection[Key]) -> dict[Key, Record]:
         roots = {key: root_id(key) for key in keys}

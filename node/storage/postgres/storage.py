@@ -15,7 +15,7 @@ from blake3 import blake3
 from ....proto.errors import StorageError
 from ....proto.event import Event
 from ....proto.ids import Key
-from ..storage import Index, Loader, Record, Stored, Watermark, Write
+from ..storage import Index, Loader, Record, Storage, Stored, Watermark, Write
 from . import indexes
 from .log import Log
 from .pool import Connection, PostgresPool, run_script
@@ -54,7 +54,7 @@ class _PerThread(threading.local):
     hold: _Hold | None = None
 
 
-class PostgresStorage(PostgresReader):
+class PostgresStorage(PostgresReader, Storage):
     shared = True
 
     def __init__(self, url: str) -> None:
@@ -131,9 +131,6 @@ class PostgresStorage(PostgresReader):
 
     def log_end(self) -> int:
         return self._log.end()
-
-    def log(self, after: int, through: int, max_bytes: int) -> list[Stored]:
-        return self._log.read(range(after + 1, through + 1), max_bytes)
 
     def log_at(self, positions: Sequence[int], max_bytes: int) -> list[Stored]:
         return self._log.read(positions, max_bytes)

@@ -12,8 +12,7 @@ from ..exchange import Context, Exchange, Inquiry
 from ..refusals import printable
 from .interests import Interest, Interests
 from .merge import Merge
-from .probe import Probe
-from .pusher import Pusher
+from .pusher import Probe, Pusher
 from .target import Target
 
 
