@@ -50,8 +50,7 @@ class Stranger:
     """The far end of a real session on `node`, brought as far as `stage`."""
 
     def __init__(self, node, stage=Stage.LIVE, *, leads=True, policy=None):
-        replica = node._core.replica
-        self.session = Session(replica, leads=leads, now=0, heartbeat=None, policy=policy)
+        self.session = Session(node._role, leads=leads, now=0, heartbeat=None, policy=policy)
         self._frames = Reassembler()
         if stage is not Stage.GREETING:
             features = ["light"] if stage is Stage.LIGHT else []

@@ -122,10 +122,9 @@ def fuzz_guest(rounds):
             full.apply(samples)
             for n in range(random.choice([0, 20])):  # Enough for the text to be a whole document.
                 update(full, "n", {"body": f"hé😀 {n} wo😁rld"})
-            replica = light._core.replica
-            replica.interests.add(selector_of("notes", None, ()))
+            light._role.follow(selector_of("notes", None, ()), None)
             host = Session(full._role, leads=True, now=0, heartbeat=None)
-            guest = Session(replica, leads=False, now=0, heartbeat=None)
+            guest = Session(light._role, leads=False, now=0, heartbeat=None)
             early = random.random() < 0.7
             talk(damage=early)
             edit()

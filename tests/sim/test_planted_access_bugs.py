@@ -137,11 +137,11 @@ def test_a_mirror_that_does_not_mark_parts_is_caught(monkeypatch, writer):
 
 
 def test_a_mirror_that_does_not_write_a_torn_tail_again_is_caught(monkeypatch):
-    known_start = MirrorFile._known_start
+    skip_loaded = MirrorFile._skip_loaded
 
     def with_the_old_backlog(self, file):
-        return known_start(self, file)[0], self._backlog
+        return skip_loaded(self, file)[0], self._backlog
 
-    monkeypatch.setattr(MirrorFile, "_known_start", with_the_old_backlog)
+    monkeypatch.setattr(MirrorFile, "_skip_loaded", with_the_old_backlog)
     monkeypatch.setattr(MirrorFile, "_export", MirrorFile._append)
     assert_caught(MIRRORS, "mirror", "lacks")
