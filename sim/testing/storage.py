@@ -190,6 +190,8 @@ class StorageConformance(ABC):
             end = storage.log_end()
             model.write(rebase(storage.record(A), model.ids(A)[:1]))
             model.check()
+            for read in (storage.history, storage.places):
+                expect_equal(read(A, -9, 9), read(A, 0, 9), "the events after a negative ordinal")
             model.write(rebase(storage.record(A), model.ids(A), evict=True))
             model.check()
             expect(storage.log_end() >= end, "the end of the log never falls")

@@ -37,7 +37,7 @@ _POSITION: Final = (
     f"coalesce((SELECT base FROM batches WHERE batch = events.batch) + place, {UNNUMBERED})"
 )
 _EVENTS: Final = f"SELECT {_POSITION}, ordinal, id, data FROM events"
-_STRETCH: Final = "WHERE root = $1 AND ordinal > $2 AND ordinal <= $3 ORDER BY ordinal"
+_STRETCH: Final = "WHERE root = $1 AND ordinal > greatest($2, 0) AND ordinal <= $3 ORDER BY ordinal"
 _COLLECTIONS: Final = """
     WITH RECURSIVE names (name) AS (
         SELECT ''::bytea
