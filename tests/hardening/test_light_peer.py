@@ -132,7 +132,9 @@ def fuzz_guest(rounds):
             talk(damage=not early)
             edit()
             light.check()
-            outcomes[bool(replica.storage.record(("notes", "n")).head), bool(guest.error)] += 1
+            outcomes[
+                bool(light._replica.storage.record(("notes", "n")).head), bool(guest.error)
+            ] += 1
     assert min(outcomes[True, False], outcomes[False, True]) > rounds / 50
 
 
