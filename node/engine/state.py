@@ -30,6 +30,7 @@ BUILT_IN: Final[Registry] = {
     **{name: k.merged_by for name, k in BY_BACKEND.items()},
 }
 _NO_REGISTERS: Final = LwwBackend()
+_NONE_SKIPPED: Final = frozenset[str]()  # Each new one would cost a state 216 bytes.
 
 
 def make_registry(backends: Iterable[type[PropertyBackend]]) -> Registry:
@@ -165,7 +166,7 @@ def advance(
     An event of a later life empties the state, and one of an earlier life changes nothing. That is
     how a deletion beats the edits that are concurrent with it.
     """
-    life, weight, skipped = state.life, state.weight, state.skipped
+    life, weight, skipped = state.life, state.weight, set(state.skipped)
     backends, claims = state.backends.copy(), state.claims.copy()
     begun: dict[str, BackendTransaction] = {}
     try:
@@ -175,7 +176,7 @@ def advance(
                     latest = max([other.life for other in ready.concurrency])
                     if latest > life:
                         _roll_back(begun)
-                        life, weight, skipped, backends, claims = latest, 0, frozenset(), {}, {}
+                        life, weight, skipped, backends, claims = latest, 0, set(), {}, {}
                     ready = ReadySet(
                         ready.primary, [e for e in ready.concurrency if e.life == life]
                     )
@@ -209,7 +210,8 @@ def advance(
     except BaseException:
         _roll_back(begun)
         raise
-    return EntityState(life, backends, claims, skipped, weight)
+    unknown = frozenset(skipped) if skipped else _NONE_SKIPPED
+    return EntityState(life, backends, claims, unknown, weight)
 
 
 def advance_chain(state: EntityState, events: Sequence[Event], registry: Registry) -> EntityState:
