@@ -214,6 +214,7 @@ def _pair(data: bytes, at: int) -> tuple[Id, int]:
     return (client, number), end
 
 
+@lru_cache(maxsize=64)  # Typing names the same few neighbours again and again.
 def _encode_id(unit: Id | None) -> bytes:
     return _encode_number(unit[0]) + _encode_number(unit[1]) if unit else b""
 

@@ -99,7 +99,8 @@ class Admission:
 
     def _consider(self, group: Group, pending: list[Group]) -> Orphan | None:
         known = self._known
-        fresh = [event for event in group if event.id not in known]
+        is_new = len(group) == 1 and group[0].id not in known
+        fresh = group if is_new else [event for event in group if event.id not in known]
         if len(fresh) > 1:
             check_transaction(fresh)
             if len({event.key for event in fresh}) < len(fresh):

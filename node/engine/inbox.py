@@ -97,12 +97,16 @@ class Inbox:
         weight = 0
         for item in items:
             try:
-                event = item.event if type(item) is Part else decode_event(_bytes_of(item))
+                if type(item) is Part:
+                    event, offered = item
+                else:
+                    event = decode_event(item if type(item) is bytes else _bytes_of(item))
+                    offered = event.transaction.size
             except (InvalidEventError, VersionError) as error:
                 self._replica.counters["refusals"] += 1
                 delivery.rejections.append(Rejection((), error.with_traceback(None)))
                 continue
-            events.append((event, item.size if type(item) is Part else event.transaction.size))
+            events.append((event, offered))
             weight += event.weight
             if weight >= BATCH_WEIGHT:
                 self._store(self._assemble(events), delivery)
@@ -118,8 +122,8 @@ class Inbox:
                     groups.append((event,))
                 elif group := self._room.assemble(event, offered):
                     groups.append(group)
-            unfinished = self._room.unfinished
-            parts = {e.id: e.transaction for e, _ in events if e.transaction in unfinished}
+            recent = events if (unfinished := self._room.unfinished) else ()
+            parts = {e.id: e.transaction for e, _ in recent if e.transaction in unfinished}
             self._observe_while_waiting()
         if parts:
             groups += self._take_visible(parts[s.id] for s in self._replica.storage.events(parts))

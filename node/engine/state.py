@@ -30,7 +30,6 @@ BUILT_IN: Final[Registry] = {
     **{name: k.merged_by for name, k in BY_BACKEND.items()},
 }
 _NO_REGISTERS: Final = LwwBackend()
-_NONE_SKIPPED: Final = frozenset[str]()  # Each new one would cost a state 216 bytes.
 
 
 def make_registry(backends: Iterable[type[PropertyBackend]]) -> Registry:
@@ -166,7 +165,8 @@ def advance(
     An event of a later life empties the state, and one of an earlier life changes nothing. That is
     how a deletion beats the edits that are concurrent with it.
     """
-    life, weight, skipped = state.life, state.weight, set(state.skipped)
+    life, weight, skipped = state.life, state.weight, state.skipped
+    unknown: set[str] = set()
     backends, claims = state.backends.copy(), state.claims.copy()
     begun: dict[str, BackendTransaction] = {}
     try:
@@ -176,7 +176,8 @@ def advance(
                     latest = max([other.life for other in ready.concurrency])
                     if latest > life:
                         _roll_back(begun)
-                        life, weight, skipped, backends, claims = latest, 0, set(), {}, {}
+                        life, weight, backends, claims = latest, 0, {}, {}
+                        skipped, unknown = frozenset(), set()
                     ready = ReadySet(
                         ready.primary, [e for e in ready.concurrency if e.life == life]
                     )
@@ -193,7 +194,7 @@ def advance(
                                 claims[field] = claim
             for name, event in touched.items():
                 if name not in registry or name in skipped:
-                    skipped |= {name} - {UNSET}
+                    unknown.add(name)
                     continue
                 try:
                     if name not in begun:
@@ -210,8 +211,9 @@ def advance(
     except BaseException:
         _roll_back(begun)
         raise
-    unknown = frozenset(skipped) if skipped else _NONE_SKIPPED
-    return EntityState(life, backends, claims, unknown, weight)
+    if unknown and (names := unknown - skipped - {UNSET}):
+        skipped |= names
+    return EntityState(life, backends, claims, skipped, weight)
 
 
 def advance_chain(state: EntityState, events: Sequence[Event], registry: Registry) -> EntityState:

@@ -131,8 +131,7 @@ class Change:
     def require(self, field: str, kind: type[FieldType]) -> str:
         """`writable`, for a field that is missing or has this type."""
         field, name = self.writable(field), kind.merged_by.name
-        owner = self.owner if self.edits else self.base.owner
-        if field in self.fields and owner(field) != name:
+        if field in self.fields and (self if self.edits else self.base).owner(field) != name:
             problem = f"it is no {name} field; assign {kind.marker.__name__}(...) first"
             raise self.error(field, problem)
         return field
