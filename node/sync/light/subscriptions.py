@@ -118,7 +118,8 @@ class Subscriptions:
     def _discarded(self, reader: Reader, keys: set[Key]) -> list[wire.Held]:
         """The heads that the peer had from here and that are gone. It drops them, and asks anew."""
         dropped = [key for key, record in sorted(reader.records(keys).items()) if record.drops]
-        held = {key: self._held.get(key, EMPTY_CLOCK) for key in dropped}
+        readable = filter(self._context.access.may_read, dropped)
+        held = {key: self._held.get(key, EMPTY_CLOCK) for key in readable}
         gone = [key for key, head in held.items() if len(reader.events(head)) < len(head)]
         return [wire.Held(*key, bytes(held[key])) for key in gone]
 
