@@ -53,10 +53,12 @@ class Sender:
         self._stalled = False
         self.cursor = 0
         self.paused = True
+        self.has_stale_refusals = False
+        """Events were discarded here that the peer may have refused. It may take what is left."""
 
     def pause(self) -> None:
         """A round begins. It has to account for the log as far as it goes now."""
-        self.paused = True
+        self.paused, self.has_stale_refusals = True, False
         self.base = self._access.storage.log_end()
         self._echoes.clear()
         self._stale = len(self._in_flight)
@@ -112,7 +114,10 @@ class Sender:
                 return page
         else:
             page = read_log(self._access.storage, self.cursor, end, PAGE_BYTES)
-        self.cursor = page[-1].position if page else end
+        start, self.cursor = self.cursor, page[-1].position if page else end
+        if len(page) < self.cursor - start and start >= self.base:
+            is_refused = self._context.refusals.first_position is not None
+            self.has_stale_refusals |= is_refused or bool(self._in_flight)
         return page
 
     def _read_backlog(self, after: int) -> list[Stored]:

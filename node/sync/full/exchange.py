@@ -38,6 +38,8 @@ class FullExchange(Exchange):
         self.must_restart |= self._receiver.lost_track or self._sender.has_fallen_behind(end)
         if not self.must_restart:
             messages += self._sender.messages(end)
+            self.must_restart = self._sender.has_stale_refusals
+        if not self.must_restart:
             messages += self._context.barrier.messages(self._sender.cursor, end)
         elif self._context.leads:
             messages.append(self._begin_round().opening())

@@ -1,5 +1,7 @@
 """A link reports the refusals that stand now, in a form that can be discarded."""
 
+import pytest
+
 from anabranch import Policy
 from tests.node.sync.test_light_atomicity import star, stars
 from tests.node.sync.wires import Wire
@@ -45,3 +47,17 @@ def test_a_discard_ends_if_the_peer_holds_and_hides_a_part(new_node):
     discarded = node._role.discard({id for refusal in refusals for id in refusal.events})
     assert [event.entity for event in discarded] == ["b"]
     assert stars(node) == stars(hub) == {"a": 2}
+
+
+@pytest.mark.parametrize("hears_first", [True, False])
+def test_a_discard_for_one_peer_ends_the_refusals_of_another(new_node, hears_first):
+    node, strict, other = new_node(), new_node(), new_node()
+    wire = Wire(node, other, Hides(None)).settle()
+    star(node, "a", "b")
+    wire.carry(wire.client)
+    if hears_first:
+        assert wire.settle().client.refusals.kept
+    refusals = Wire(node, strict, Hides(None), client_policy=Hides("a")).settle().client.refusals
+    assert node._role.discard({id for refusal in refusals.kept for id in refusal.events})
+    assert not wire.settle().client.refusals.kept
+    assert stars(other) == stars(node) == {"a": 1}
