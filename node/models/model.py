@@ -7,6 +7,7 @@ used. What the model does not declare, or cannot read, is therefore never touche
 import dataclasses
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar, Self, dataclass_transform
 
 from ...backends.text.field import TextEdit
@@ -37,14 +38,15 @@ class Model(Adapted):
 
     def __init_subclass__(cls, collection: str | None = None, **options: Any) -> None:
         """Without a `collection`, the class has that of its base, or only lends its fields."""
-        from .schema import Schema
+        from .schema import Schema, UndefinedNameError
 
         super().__init_subclass__(**options)
         frame = sys._getframe()  # noqa: SLF001 (documented, and `inspect` is slow to import)
         while frame.f_back and frame.f_code.co_name in ("__init_subclass__", "__new__"):
             frame = frame.f_back
         cls.__adapter__ = Schema(cls, collection, frame, reserved=dir(Model))
-        cls.__adapter__.resolve_if_possible()
+        with suppress(UndefinedNameError):
+            cls.__adapter__.resolve()
 
     def __init__(self, /, **values: Any) -> None:
         adapter_of(type(self)).prepare()

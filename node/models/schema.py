@@ -8,7 +8,6 @@ import inspect
 import sys
 import threading
 from collections.abc import Container, Mapping
-from contextlib import suppress
 from dataclasses import MISSING
 from types import FrameType
 from typing import Any, ClassVar, Final, get_origin, get_type_hints
@@ -25,7 +24,7 @@ from .field import Field
 _resolving: Final = threading.RLock()
 
 
-class _UndefinedNameError(ValidationError):
+class UndefinedNameError(ValidationError):
     """An annotation names something that does not exist, or not yet."""
 
 
@@ -88,10 +87,6 @@ class Schema:
     def fields_of(self, instance: Any) -> dict[str, Any]:
         return {name: f.marked(f.store(getattr(instance, name))) for name, f in self.fields.items()}
 
-    def resolve_if_possible(self) -> None:
-        with suppress(_UndefinedNameError):
-            self.resolve()
-
     def resolve(self) -> None:
         if self._frame is None:
             return
@@ -150,7 +145,7 @@ def _annotations(model: type[Adapted], frame: FrameType) -> dict[str, Any]:
         scope = {**(vars(module) if module else {}), **frame.f_globals}
         return get_type_hints(bare, scope, names, include_extras=True)
     except NameError as error:
-        raise _UndefinedNameError(
+        raise UndefinedNameError(
             f"an annotation of {model.__name__} cannot be resolved: {error}; "
             "it must be defined, and imported at run time, before the model is used"
         ) from None

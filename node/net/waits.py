@@ -61,7 +61,7 @@ class Waits:
         """After a step: end the waits that are over."""
         for wait in self._waits.copy():
             log = session.refusals
-            refusals, count = log.kept, log.count
+            kept, count = log.kept, log.count
             if wait.session is not session or (wait.inquiry and not wait.inquiry.is_answered):
                 continue
             if wait.ids is None:
@@ -71,11 +71,11 @@ class Waits:
                 continue
             elif log.first_position is None or wait.position < log.first_position:
                 count = 0
-            elif (ours := tuple(r for r in refusals if wait.ids & set(r.events))) or log.is_whole:
-                refusals, count = ours, len(ours)
+            elif (ours := [r for r in kept if wait.ids & set(r.events)]) or count == len(kept):
+                kept, count = tuple(ours), len(ours)
             if self.remove(wait):
                 if count and not wait.best_effort:
-                    wait.future.set_exception(refused_error(refusals, count))
+                    wait.future.set_exception(refused_error(kept, count))
                 else:
                     wait.future.set_result(wait.inquiry.lacking if wait.inquiry else set())
 

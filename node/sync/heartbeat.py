@@ -35,7 +35,7 @@ class Heartbeat:
         self.heard(now)
         self._pong_due |= now - self._spoke > min(_REASSURE_SECONDS, self._heartbeat)
 
-    def pinged(self) -> None:
+    def pinged(self, _: Message) -> None:
         self._pong_due = True
 
     def is_dead(self, now: float) -> bool:

@@ -39,10 +39,6 @@ class RefusalLog:
         """No event before this position in the log was refused by the peer."""
         self._ids = 0
 
-    @property
-    def is_whole(self) -> bool:
-        return self.count == len(self.kept)
-
     def add(self, refused: Iterable[Refused], *, by_peer: bool, position: int = 0) -> None:
         fresh: list[Refusal] = []
         for ids, code, reason in refused:

@@ -222,7 +222,7 @@ class Session:
         self.phase = Phase.OPEN
         self._handlers = {
             wire.Goodbye: self._on_goodbye,
-            wire.Ping: lambda _: self._heartbeat.pinged(),
+            wire.Ping: self._heartbeat.pinged,
             wire.Pong: lambda _: None,  # Having been heard is all that it is for.
             wire.Flush: lambda flush: self.barrier.on_flush(flush.number),
             wire.Flushed: self._on_flushed,

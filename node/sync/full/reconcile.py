@@ -190,11 +190,7 @@ class Reconciler:
         else:
             ids = bridge_ids(source, [event.id for event in held], record.head)
             self.lacking.extend([source.places[event_id][0] for event_id in ids])
-        self._tidy()
-
-    def _tidy(self) -> None:
-        """Remove repeats now and then, so that asking twice does not make the list grow."""
-        if len(self.lacking) > self._tidy_at:
+        if len(self.lacking) > self._tidy_at:  # Asking twice must not make the list grow.
             self.lacking = array("q", set(self.lacking))
             self._tidy_at = max(self._tidy_at, 4 * len(self.lacking))
 

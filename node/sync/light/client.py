@@ -64,11 +64,11 @@ class LightClient(Exchange):
         if self._reply is not None:
             messages.append(self._reply)
             self._reply = None
-        if self.must_restart and not self._inquiry and not (self._probe and self._probe.is_waiting):
+        if self.must_restart and not self._inquiry and not (self._probe and self._probe.asked):
             self.must_restart, self._resubscribe = False, True
             self._sender.pause()
             self._probe = Probe(self._context.access)
-        if self._probe and not self._probe.is_waiting:
+        if self._probe and not self._probe.asked:
             if ask := self._probe.ask():
                 messages.append(ask)
             else:

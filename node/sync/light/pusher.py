@@ -40,27 +40,24 @@ class Probe:
         self._queue = [tip for record in written for tip in record.head]
         self._seen = set(self._queue)
         self._reach = 1
-        self._asked: set[EventId] | None = None
+        self.asked: set[EventId] | None = None
+        """What the `Ask` that is on its way names."""
         self.lacking: dict[EventId, Lacking] = {}
         self.members: dict[TransactionId, list[EventId]] = {}
         """What this node holds of each transaction that the peer lacks any of."""
         self._scanned: dict[TransactionId, list[EventId]] | None = None
 
-    @property
-    def is_waiting(self) -> bool:
-        return self._asked is not None
-
     def ask(self) -> Ask | None:
         """The next question, unless all is known."""
         ids, self._queue = self._queue[:MAX_ASKED_IDS], self._queue[MAX_ASKED_IDS:]
-        self._asked = set(ids) if ids else None
+        self.asked = set(ids) if ids else None
         return Ask(b"".join(ids)) if ids else None
 
     def hear(self, lacks: Lacks) -> None:
         ids = set(split_ids(lacks.ids))
-        if self._asked is None or not ids <= self._asked:
+        if self.asked is None or not ids <= self.asked:
             raise ProtocolError("the peer answers what it was not asked")
-        self._asked = None
+        self.asked = None
         self._reach = min(self._reach * _GROWTH, MAX_ASKED_IDS)
         older: set[EventId] = set()
         oldest: dict[Key, int] = {}
