@@ -41,7 +41,9 @@ _RANKS: Final = (None, 1, 2, 3)
 """Few, so that live queries meet ties and nulls."""
 _TEMPLATES: Final = {"body": "Hi 😀!", "shifting": ""}
 """Initial texts that several nodes may create independently, and that must then appear once."""
-_ALPHABETS: Final = (range(0x400, 0x500), range(0x4E00, 0xA000), range(0x20000, 0x110000))
+_TWO_BYTES: Final = (*range(0x400, 0x483), *range(0x48A, 0x507))
+"""Without the combining marks: assigning one retypes its base, which would then occur twice."""
+_ALPHABETS: Final = (_TWO_BYTES, range(0x4E00, 0xA000), range(0x20000, 0x110000))
 _NOTHING: Final[frozenset[bytes]] = frozenset()
 _LARGE: Final = 2500
 """Bytes beyond which SQLite keeps an entity as a checkpoint and a tail of events."""
