@@ -70,6 +70,8 @@ class Probe:
             if event.generation > 1 and (unasked := set(event.parents) - self._seen):
                 older |= unasked
                 oldest[event.key] = min(stored.ordinal, oldest.get(event.key, stored.ordinal))
+        if not self.lacking.keys() >= ids:  # A discard has made tips of their ancestors.
+            older.update(*[record.head for record in self._storage.records(self.keys).values()])
         for key, ordinal in oldest.items():
             older.update(s.id for s in self._storage.places(key, ordinal - self._reach, ordinal))
         self._queue += sorted(older - self._seen)

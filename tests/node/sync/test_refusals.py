@@ -61,3 +61,15 @@ def test_a_discard_for_one_peer_ends_the_refusals_of_another(new_node, hears_fir
     assert node._role.discard({id for refusal in refusals.kept for id in refusal.events})
     assert not wire.settle().client.refusals.kept
     assert stars(other) == stars(node) == {"a": 1}
+
+
+def test_a_discard_during_a_probe_leaves_no_earlier_write_unpushed(new_node):
+    light, hub = new_node(ephemeral=True), new_node()
+    star(light, "a")
+    star(light, "a")
+    wire = Wire(light, hub)
+    wire.carry(wire.hub)
+    wire.carry(wire.client)  # It asks about the second write.
+    assert light._role.discard(set(light.get("notes", "a").head))
+    assert wire.settle().client.pending == 0
+    assert stars(hub) == {"a": 1}
