@@ -216,6 +216,7 @@ class Node(HasCore, AsyncClosing):
         Each `?` in the query takes one of `params`. For the next page, pass the last entity of
         this one, or its `.cursor`, as `after`. A light node first asks the peers that it can reach.
         """
+        self._core.check_open()
         return self._reads.fetch(collection, query, *params, after=after)
 
     @cached_property

@@ -3,7 +3,7 @@ from datetime import datetime
 
 import pytest
 
-from anabranch import Node, QueryError, Ref, VersionError
+from anabranch import ClosedError, Node, QueryError, Ref, VersionError
 from anabranch.node.query.parser import parse
 from anabranch.proto.packing import pack
 from anabranch.proto.query import decode_query, encode_query
@@ -158,3 +158,10 @@ def test_the_wire_form_is_bounded_and_versioned():
             decode_query(pack([1, where, [], None]))
     with pytest.raises(VersionError):
         decode_query(pack([2, "anything"]))
+
+
+def test_a_closed_node_says_so_before_it_looks_at_a_query(open_node):
+    node = open_node()
+    node.close()
+    with pytest.raises(ClosedError):
+        node.fetch("notes", "no query (")
