@@ -22,7 +22,7 @@ class LightClient(Exchange):
         self._interests = interests
         self._sender = Pusher(context, interests)
         self._probe: Probe | None = None
-        self._resubscribe = False
+        self.must_resubscribe = False
         self._subscribed: set[int] = set()
         self._dropped: deque[Key] = deque()
         self._merge: Merge | None = None
@@ -49,9 +49,6 @@ class LightClient(Exchange):
     def dropped(self, keys: list[Key]) -> None:
         self._dropped += keys
 
-    def resubscribe(self) -> None:
-        self._resubscribe = True
-
     def produce(self, end: int) -> list[wire.Message]:
         messages: list[wire.Message] = []
         if self._withheld and not self._merge:
@@ -65,7 +62,7 @@ class LightClient(Exchange):
             messages.append(self._reply)
             self._reply = None
         if self.must_restart and not self._inquiry and not (self._probe and self._probe.asked):
-            self.must_restart, self._resubscribe = False, True
+            self.must_restart, self.must_resubscribe = False, True
             self._sender.pause()
             self._probe = Probe(self._context.access)
         if self._probe and not self._probe.asked:
@@ -95,7 +92,7 @@ class LightClient(Exchange):
             records = self._context.access.storage.records(self._withheld)
             unheld = {key for key, record in records.items() if not record.head}
             self._dropped += sorted(unheld.difference(self._dropped))
-            self._resubscribe = True
+            self.must_resubscribe = True
             for key in gone | unheld:
                 del self._withheld[key]
             self.undecided -= gone
@@ -116,7 +113,7 @@ class LightClient(Exchange):
 
     def _subscriptions(self) -> list[wire.Message]:
         current = self._interests.current
-        again, self._resubscribe = self._resubscribe, False
+        again, self.must_resubscribe = self.must_resubscribe, False
         new = [current[n] for n in current if again or n not in self._subscribed]
         ended = sorted(self._subscribed - current.keys())
         self._subscribed = set(current)

@@ -37,13 +37,12 @@ class Interest:
 class Client(Protocol):
     """A session of the light node. Any thread may use it."""
 
-    @property
-    def undecided(self) -> frozenset[Key]:
-        """The entities whose heads it cannot compare with its peer's."""
+    undecided: frozenset[Key]
+    """The entities whose heads it cannot compare with its peer's."""
+    must_restart: bool
+    must_resubscribe: bool
 
     def dropped(self, keys: list[Key]) -> None: ...
-
-    def resubscribe(self) -> None: ...
 
 
 class Interests(Hook):
@@ -99,13 +98,15 @@ class Interests(Hook):
         with self._lock:
             self._clients.discard(client)
             for other in self._clients:
-                other.resubscribe()
+                other.must_resubscribe = True
         self._wake()
 
-    def dropped(self, keys: list[Key]) -> None:
+    def dropped(self, keys: list[Key], *, by_discard: bool = False) -> None:
         with self._lock:
             for client in self._clients:
                 client.dropped(keys)
+                if by_discard:  # Its peer may have refused what is gone.
+                    client.must_restart = True
         self._wake()
 
     def begun(self, changes: ChangeSet) -> None:

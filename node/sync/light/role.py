@@ -41,7 +41,7 @@ class LightRole(Interests, Role):
     def discard(self, ids: Collection[EventId]) -> list[Event] | None:
         if events := super().discard(self._with_unoffered(ids)):
             records = self.replica.storage.records({event.key for event in events})
-            self.dropped(sorted(key for key, record in records.items() if not record.head))
+            self.dropped(sorted(key for key in records if not records[key].head), by_discard=True)
         return events
 
     def _with_unoffered(self, ids: Collection[EventId]) -> set[EventId]:

@@ -49,9 +49,10 @@ def test_a_discard_ends_if_the_peer_holds_and_hides_a_part(new_node):
     assert stars(node) == stars(hub) == {"a": 2}
 
 
+@pytest.mark.parametrize("light", [False, True])
 @pytest.mark.parametrize("hears_first", [True, False])
-def test_a_discard_for_one_peer_ends_the_refusals_of_another(new_node, hears_first):
-    node, strict, other = new_node(), new_node(), new_node()
+def test_a_discard_for_one_peer_ends_the_refusals_of_another(new_node, hears_first, light):
+    node, strict, other = new_node(ephemeral=light), new_node(), new_node()
     wire = Wire(node, other, Hides(None)).settle()
     star(node, "a", "b")
     wire.carry(wire.client)
@@ -60,7 +61,8 @@ def test_a_discard_for_one_peer_ends_the_refusals_of_another(new_node, hears_fir
     refusals = Wire(node, strict, Hides(None), client_policy=Hides("a")).settle().client.refusals
     assert node._role.discard({id for refusal in refusals.kept for id in refusal.events})
     assert not wire.settle().client.refusals.kept
-    assert stars(other) == stars(node) == {"a": 1}
+    assert stars(node) == {"a": 1}
+    assert stars(other) == ({} if light else {"a": 1})  # A light node pushes no part.
 
 
 def test_a_discard_during_a_probe_leaves_no_earlier_write_unpushed(new_node):
