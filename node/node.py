@@ -159,7 +159,7 @@ class Node(HasCore, AsyncClosing):
         from .write.checks import LinkField
 
         link = LinkField(name_of(collection), check_name(field, "a field name"))
-        self._core.feature(Rulebook).add_acyclic(link)
+        self._core.feature(Rulebook).acyclic[link] = None
 
     def require_valid(self, collection: Collection, validator: "Validator") -> None:
         """Call `validator` with each entity that a commit creates or edits in `collection`.

@@ -104,8 +104,8 @@ class Link(Endpoint):
 
     def wait_stored(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """Return once the peer has stored a committed transaction, or the given events."""
-        self._check_stored(self._wait(self._wait_for(commit), timeout))
-        return self.status
+        wait = self._wait_for(commit)
+        return self._confirm(wait, self._wait(wait, timeout))
 
     async def wait_synced_async(self, timeout: float | None = None) -> LinkStatus:
         """`wait_synced` for trio and asyncio."""
@@ -115,8 +115,8 @@ class Link(Endpoint):
     async def wait_stored_async(self, commit: Commit, timeout: float | None = None) -> LinkStatus:
         """`wait_stored` for trio and asyncio."""
         wait = await in_thread(lambda: self._wait_for(commit))
-        self._check_stored(await self._await(wait, timeout))
-        return await in_thread(lambda: self.status)
+        lacking = await self._await(wait, timeout)
+        return await in_thread(lambda: self._confirm(wait, lacking))
 
     def discard_refused(self, timeout: float | None = None) -> list[Event]:
         """Undo here every transaction that the peer refuses, and return their events.
@@ -152,12 +152,16 @@ class Link(Endpoint):
 
         return self._role.evict(name_of(collection), self._is_sent, push)
 
-    def _check_stored(self, lacking: set[EventId]) -> None:
+    def _confirm(self, wait: Wait, lacking: set[EventId]) -> LinkStatus:
+        ids = wait.ids or ()
+        if self._role.pushes_everything and len(self._replica.storage.events(ids)) < len(ids):
+            raise NotFoundError("the events were discarded while this waited for the peer")
         if lacking:
             raise SyncError(
                 f"the peer lacks event {short(min(lacking))}, which this light node cannot push: "
                 "it has evicted it, holds only part of its transaction, or had it from another peer"
             )
+        return self.status
 
     def _is_sent(self, key: Key) -> bool:
         """Whether this link's policy lets the peer have the entity."""

@@ -68,7 +68,7 @@ class Rulebook(Hook):
         self._replica = core.replica
         self._lock = threading.Lock()
         self.references: dict[LinkField, _Reference] = {}
-        self._acyclic: dict[LinkField, None] = {}
+        self.acyclic: dict[LinkField, None] = {}
         self._validators: list[tuple[str, Validator]] = []
         core.hooks.insert(0, self)  # Its errors come before those of the trees.
 
@@ -77,9 +77,6 @@ class Rulebook(Hook):
         if known is None or (known.to, known.referrers is not None) != (to, protects):
             referrers = Referrers(self._replica, link) if protects else None
             self.references[link] = _Reference(link, to, referrers)
-
-    def add_acyclic(self, link: LinkField) -> None:
-        self._acyclic[link] = None
 
     def add_validator(self, collection: str, validator: Validator) -> None:
         with self._lock:
@@ -100,7 +97,7 @@ class Rulebook(Hook):
             (r, r.link.added(written[r.link.collection], r.to), _within(deleted, r.to))
             for r in self.references.copy().values()
         ]
-        acyclic = [(link, link.added(written[link.collection])) for link in self._acyclic.copy()]
+        acyclic = [(link, link.added(written[link.collection])) for link in self.acyclic.copy()]
 
         def run(_: Sequence[Write]) -> Iterable[Record]:
             view = CommitView(changes)

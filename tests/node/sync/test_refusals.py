@@ -2,7 +2,8 @@
 
 import pytest
 
-from anabranch import Policy
+from anabranch import NotFoundError, Policy, ReadOnly, SharedSecret
+from tests.helpers import DEADLINE, create, eventually
 from tests.node.sync.test_light_atomicity import star, stars
 from tests.node.sync.wires import Wire
 
@@ -75,3 +76,17 @@ def test_a_discard_during_a_probe_leaves_no_earlier_write_unpushed(new_node):
     assert light._role.discard(set(light.get("notes", "a").head))
     assert wire.settle().client.pending == 0
     assert stars(hub) == {"a": 1}
+
+
+def test_a_wait_for_what_is_discarded_meanwhile_does_not_report_it_stored(open_node):
+    node, hub, policy = open_node(), open_node(), SharedSecret("other")
+    with hub.serve(policy=ReadOnly()) as strict:
+        events, late = create(node, "a", {}), open_node().serve(policy=policy)
+        link = node.connect(late.url, token="mine")
+        wait = link._wait_for(events)
+        assert node.connect(strict.url).discard_refused(DEADLINE) == events
+        policy.grant("mine")
+        assert eventually(lambda: link.status.state == "synced")
+        link._wait_for = lambda _: wait  # As if the wait had begun before the discard.
+        with pytest.raises(NotFoundError, match="discarded"):
+            link.wait_stored(events, DEADLINE)
