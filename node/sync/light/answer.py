@@ -61,8 +61,8 @@ class AnswerBuilder:
         tips = sorted(source.get_events(record.head))
         return wire.StateSnapshot(*record.key, [tip.data for tip in tips], dump)
 
-    def finish(self) -> wire.Answer | None:
-        if not (self.parts or self.released or self.failures):
+    def finish(self, is_owed: bool) -> wire.Answer | None:
+        if not (is_owed or self.parts or self.released or self.failures):
             return None
         parts = self.parts.values()
         return wire.Answer(

@@ -129,6 +129,13 @@ class Interests(Hook):
             self.dropped([write.after.key for write in writes])
         return len(writes)
 
+    def release(self, keys: set[Key]) -> list[Key]:
+        """Evict those that were only fetched, whatever their heads. Returns all that are absent."""
+        records = self.replica.storage.records
+        self.drop({key: record.head for key, record in records(keys).items() if record.fetched})
+        self.dropped(absent := sorted(k for k, record in records(keys).items() if not record.head))
+        return absent
+
     def drop_undecided(self, keys: frozenset[Key], has_work: Callable[[Record], bool]) -> None:
         """Evict those that no peer can compare and that have nothing to push, to fetch anew."""
         with self._lock:

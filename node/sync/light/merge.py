@@ -51,6 +51,9 @@ class Merge:
         self._released = {
             (c, entity): Clock.from_bytes(head) for c, entity, head in answer.released
         }
+        if released := withheld.keys() & self._released:
+            for key in interests.release(released):
+                del withheld[key]
         self._targets = withheld.copy()
         self._resolved: dict[Key, tuple[tuple[Clock, int], Write | None]] = {}
         self._asked: dict[EventId, Target] = {}
@@ -96,7 +99,9 @@ class Merge:
             self._ahead = min(4 * self._ahead, 2**20)
             return wire.GetEvents(b"".join(self._asked), self._ahead // len(self._asked))
         self._withheld.clear()
-        self._withheld.update((key, self._targets[key]) for key in self._tied)
+        for key in self._tied:
+            self._withheld[key] = target = self._targets[key]
+            target.is_withdrawn = False
         self._interests.drop(self._released)
         return None
 
@@ -144,7 +149,8 @@ class Merge:
         while others and (shared := set[TransactionId]().union(*map(transactions, sorted(newest)))):
             newest = {key for key in sorted(others) if not shared.isdisjoint(transactions(key))}
             tied, others = tied | newest, others - newest
-        return tied
+        # What a withdrawn event was tied to is unknown. The peer's next answer puts that right.
+        return tied | others if any(self._targets[key].is_withdrawn for key in tied) else tied
 
     def _ask(self, key: Key, ids: list[EventId]) -> None:
         self._asked |= dict.fromkeys(ids[: MAX_ASKED_IDS - len(self._asked)], self._targets[key])

@@ -109,6 +109,7 @@ class LightServer(Exchange):
                     events[lent.id] = lent
                     room -= len(lent.data)
         self._context.traffic.events_sent += len(events)
+        self._subscriptions.has_denied |= self._answering and bool(missing)
         return wire.Found([stored.data for stored in events.values()], b"".join(missing))
 
     def _on_events(self, message: wire.Events) -> None:

@@ -39,6 +39,8 @@ class Subscriptions:
         """Events that the peer holds. It may hold more."""
         self._doubtful: set[Key] = set()
         self.expects_more = False
+        self.has_denied = False
+        """The peer asked for events in vain, and may be waiting for an answer, however empty."""
         self.untaken: dict[Key, Clock] = {}
         """The heads in the answer that is on its way."""
 
@@ -49,7 +51,7 @@ class Subscriptions:
 
     @property
     def owes_answer(self) -> bool:
-        return bool(self._requests or self._doubtful)
+        return bool(self._requests or self._doubtful or self.has_denied)
 
     def subscribe(self, request: wire.Subscribe) -> None:
         self._close(request.number)
@@ -113,7 +115,8 @@ class Subscriptions:
             for key, record in sorted(left.items())
             if record.exists and not self._shown[key] and self._context.access.may_read(key)
         ]
-        return answer.finish()
+        is_owed, self.has_denied = self.has_denied, False
+        return answer.finish(is_owed)
 
     def _discarded(self, reader: Reader, keys: set[Key]) -> list[wire.Held]:
         """The heads that the peer had from here and that are gone. It drops them, and asks anew."""

@@ -38,6 +38,8 @@ class Target:
         self.at_hand = {event.id: event for event in events}
         """What the peer has sent. Only what turns out to be needed is stored."""
         self.unavailable: set[EventId] = set()
+        self.is_withdrawn = False
+        """The peer has just denied a part of its own history, as after a discard."""
         self._context = context
         self._storage = context.replica.storage
         self._head = head
@@ -86,6 +88,7 @@ class Target:
         lacking = []
         while self._unread:
             event_id = self._unread.pop()
+            self.is_withdrawn |= event_id in self.unavailable
             if event_id in self._read or event_id in self.unavailable or event_id == record.root:
                 continue
             if self._storage.events([event_id]):

@@ -2,7 +2,8 @@
 
 import pytest
 
-from anabranch import Counter, RefusedError
+from anabranch import Counter, ReadOnly, RefusedError
+from anabranch.proto.messages import Answer
 from anabranch.sim import Simulation
 from tests.helpers import DEADLINE, contents, create, eventually, update
 from tests.node.sync.wires import Wire
@@ -149,3 +150,43 @@ def test_local_work_that_can_never_be_pushed_again_does_not_hold_others_up(new_n
 def test_simulated_runs_in_which_heads_cannot_be_compared_pass(seed):
     run = Simulation().run(seed)
     assert run.failure is None and run.counts["undecided"]
+
+
+def test_what_was_withheld_goes_when_the_hub_discards_it(apart):
+    _, second, light, _ = apart
+    star(second, "a", "new")
+    wire = Wire(light, second).settle()
+    assert second._role.discard({*second.get("notes", "a").head, *second.get("notes", "new").head})
+    stored = []
+    light._replica.observers.add(lambda batch: stored.extend(batch.events))
+    wire.settle()
+    assert "new" not in [event.entity for event in stored]
+
+
+@pytest.mark.parametrize("cause", ["discard", "policy"])
+def test_an_answer_waits_if_the_hub_withdraws_an_event_that_it_names(new_node, cause):
+    class Strict(ReadOnly):
+        hidden = None
+
+        def may_read(self, peer, collection, id):
+            return id != self.hidden
+
+    hub, light, policy = new_node(), new_node(ephemeral=True), Strict()
+    star(hub, "a")
+    live = light.live("notes")
+    Wire(light, hub).settle().client.close()
+    star(light, "a")  # The hub refuses it, so it cannot tell which events the light node lacks.
+    star(hub, "a", "new")
+    star(hub, "other")
+    wire = Wire(light, hub, policy)
+    while not any(type(message) is Answer for message in wire.sent[wire.hub]):
+        wire.carry(wire.client)
+        wire.carry(wire.hub)
+    if cause == "discard":
+        assert hub._role.discard({*hub.get("notes", "a").head, *hub.get("notes", "new").head})
+    else:
+        policy.hidden = "a"
+    while wire.carry(wire.client) + wire.carry(wire.hub):
+        assert cause == "policy" or "new" not in stars(light)
+    assert stars(light) == {"a": 2, "other": 1} | ({"new": 1} if cause == "policy" else {})
+    live.close()
