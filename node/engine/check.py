@@ -92,7 +92,7 @@ class _Audit:
             self.problems.append(f"its head is {record.head}, its events give {Clock(self._tips)}")
         if (max(self.seen.values(), default=0), replayed.life) != (record.generation, record.life):
             self.problems.append("its generation or life differs from its events")
-        if not _same_state(stored, replayed):
+        if stored.claims != replayed.claims or not same_value(*map(_contents, (stored, replayed))):
             self.problems.append("its stored state differs from a replay of its events")
 
     def _events(self, record: Record) -> Iterator[Event]:
@@ -114,11 +114,6 @@ class _Audit:
             yield event
 
 
-def _same_state(stored: EntityState, replayed: EntityState) -> bool:
-    def contents(state: EntityState) -> object:
-        return {
-            name: [dict(backend.values), getattr(backend, "stamps", None)]
-            for name, backend in state.backends.items()
-        }
-
-    return stored.claims == replayed.claims and same_value(contents(stored), contents(replayed))
+def _contents(state: EntityState) -> object:
+    backends = state.backends.items()
+    return {name: [dict(each.values), getattr(each, "stamps", None)] for name, each in backends}

@@ -82,12 +82,10 @@ class Link(Endpoint):
         offline = self._offline
         with suppress(AnabranchError):  # The status must outlast the database.
             for pump in self._pumps:
-                return replace(
-                    self._status_of(pump, self._record.stored), last_error=offline.last_error
-                )
-            return replace(
-                offline, pending=max(self._replica.storage.log_end() - self._record.stored, 0)
-            )
+                live = self._status_of(pump, self._record.stored)
+                return replace(live, last_error=offline.last_error)
+            unsent = self._replica.storage.log_end() - self._record.stored
+            return replace(offline, pending=max(unsent, 0))
         return offline
 
     def __repr__(self) -> str:

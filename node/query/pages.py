@@ -47,9 +47,7 @@ def page_of(selector: Selector, rows: Sequence[Row], present: Callable[[Record],
 
 def cursor_of(selector: Selector, after: Entity | str | None) -> str | None:
     """`after` as a cursor, which can be sent to a peer."""
-    if isinstance(after, Entity):
-        return Page[Entity]((), _end(selector, after.id, after)).cursor
-    return after
+    return Page([], _end(selector, after.id, after)).cursor if isinstance(after, Entity) else after
 
 
 def _end(selector: Selector, id: str, fields: Mapping[str, Value]) -> list[Value]:

@@ -68,9 +68,8 @@ class Sender:
     def resume(self, lacking: Iterable[int], everything: bool) -> None:
         """The round is over, and the peer lacks these positions."""
         base = self.base
-        self._backlog = array(
-            "q", () if everything else sorted({at for at in lacking if at <= base})
-        )
+        older = () if everything else sorted({at for at in lacking if at <= base})
+        self._backlog = array("q", older)
         self.cursor = 0 if everything or self._backlog else base
         self.paused = self._stalled = False
 

@@ -25,10 +25,11 @@ class Forest(Hook):
         return known or self._outlines.setdefault(name, Outline(self._replica, *name))
 
     def check(self, changes: ChangeSet) -> Check | None:
+        all_written = [change for change in changes.pending.values() if change.is_written]
         trees = [
             (outline, written)
             for outline in list(self._outlines.values())
-            if (written := _written(changes, outline.collection))
+            if (written := [c for c in all_written if c.read.collection == outline.collection])
         ]
 
         def run(_: Sequence[Write]) -> Iterable[Record]:
@@ -52,10 +53,6 @@ class Forest(Hook):
 
         deletes = any(change.is_deletion for _, written in trees for change in written)
         return Check(run, locks=deletes) if trees else None
-
-
-def _written(changes: ChangeSet, collection: str) -> list[Change]:
-    return [c for c in changes.pending.values() if c.read.collection == collection and c.is_written]
 
 
 class _ParentLink(LinkField):

@@ -86,7 +86,7 @@ class Reconciler:
         while self._answers and size < _TURN_SIZE:
             for part in self._answers.popitem()[1]():
                 parts.append(part)
-                size += _size(part)
+                size += 1 + _id_bytes(part) // ID_BYTES
         message = Reconcile(
             False,
             bool(self._answers),
@@ -231,10 +231,7 @@ def _is_empty(message: Reconcile) -> bool:
     return not (message.ranges or message.listings or message.haves or message.more)
 
 
-def _size(part: Part) -> int:
-    match part:
-        case Listing(_, entries):
-            return 1 + sum(len(entry.tips) for entry in entries) // ID_BYTES
-        case Have():
-            return 1 + (len(part.tips) + len(part.ids)) // ID_BYTES
-    return 1
+def _id_bytes(part: Part) -> int:
+    if isinstance(part, Listing):
+        return sum(len(entry.tips) for entry in part.entries)
+    return len(part.tips) + len(part.ids) if isinstance(part, Have) else 0
